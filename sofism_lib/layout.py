@@ -1,0 +1,50 @@
+"""Where the elements of a detector array lie."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The detectors of a scan.
+
+    Attributes
+    ----------
+    name : str
+        What to call the array.
+    ids : tuple of int
+        The number by which users know each detector.
+    positions : ndarray (detector, 2) or None
+        (y, x) of each element in pitches, if known. The array may be turned or mirrored
+        against the scan.
+    centre : int or None
+        The id of the central element, if known.
+    corners : tuple of int
+        Ids that the analysis leaves out, since they get little light.
+    """
+
+    name: str
+    ids: tuple[int, ...]
+    positions: NDArray[np.float64] | None = None
+    centre: int | None = None
+    corners: tuple[int, ...] = ()
+
+
+def hexagonal_23() -> Layout:
+    """Return the 23-element array of the SPAD23 and the PDA-23: rows of 5, 4, 5, 4 and 5."""
+    positions = [
+        ((row - 2) * np.sqrt(3) / 2, column - (length - 1) / 2)
+        for row, length in enumerate((5, 4, 5, 4, 5))
+        for column in range(length)
+    ]
+    return Layout("23-element hexagonal", tuple(range(23)), np.array(positions), 11, (0, 4, 18, 22))
+
+
+def square(side: int) -> Layout:
+    """Return a `side` × `side` array, numbered row by row."""
+    count = side * side
+    positions = np.indices((side, side)).reshape(2, count).T - (side - 1) / 2
+    corners = (0, side - 1, count - side, count - 1)
+    return Layout(f"{side} × {side} square", tuple(range(count)), positions, count // 2, corners)

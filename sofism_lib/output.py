@@ -1,0 +1,49 @@
+"""Write a command's output whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from .errors import InputError
+
+
+@contextmanager
+def staged(directory: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into `directory` only if all goes well.
+
+    Files of the same name are replaced; all others in `directory` stay.
+    """
+    target = Path(directory)
+    created: list[Path] = []
+    scratch = None
+    try:
+        created = [folder for folder in (target, *target.parents) if not folder.exists()]
+        target.mkdir(parents=True, exist_ok=True)
+        # Inside the target, so that the last step is a rename on one file system.
+        scratch = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=target))
+        yield scratch
+        moves = {
+            file: target / file.relative_to(scratch)
+            for file in sorted(scratch.rglob("*"))
+            if file.is_file()
+        }
+        for place in moves.values():
+            if place.is_dir():
+                raise InputError(f"{place}: a folder is in the way. Move it, or write elsewhere.")
+            place.parent.mkdir(parents=True, exist_ok=True)
+        for file, place in moves.items():
+            file.replace(place)
+    except OSError as error:
+        raise InputError(
+            f"{target}: cannot write here ({error.strerror or error}). Choose a folder that you "
+            "may write to, on a disk with free space."
+        ) from None
+    finally:
+        if scratch:
+            shutil.rmtree(scratch, ignore_errors=True)
+        for folder in created:
+            with suppress(OSError):  # it is not empty
+                folder.rmdir()

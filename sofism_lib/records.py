@@ -1,0 +1,104 @@
+"""Frozen, checked records, and the TOML files in which people type them."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from .errors import InputError, suggest
+
+
+class Record(BaseModel):
+    """Settings that are declared once, cannot change, and refuse unknown names."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(_explain(error, type(self))) from None
+
+    # Lets pydantic build nested records itself, so that an error names the key's whole path.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_true_as_one(cls, values: Any) -> Any:
+        for name, value in values.items() if isinstance(values, Mapping) else ():
+            field = cls.model_fields.get(name)
+            if field and isinstance(value, bool) and bool not in _types(field.annotation):
+                raise ValueError(f"{name} = {str(value).lower()}: it takes a value, not a switch")
+        return values
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], source: str | Path) -> Self:
+        """Build the record from `values`, naming `source` in any error."""
+        try:
+            return cls(**values)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a checked copy with some values changed."""
+        kept = {name: getattr(self, name) for name in self.model_fields_set}
+        return type(self)(**kept | changes)
+
+
+def _types(annotation: Any) -> list[Any]:
+    """List every type that an annotation mentions, however deep."""
+    return [annotation, *(inner for arg in get_args(annotation) for inner in _types(arg))]
+
+
+def _explain(error: ValidationError, record: type[Record]) -> str:
+    problems: dict[str, list[str]] = {}
+    for problem in error.errors():
+        # Walk down to the record that holds the key. Pydantic's path also names union branches.
+        owner, path, inside = record, [], True
+        for part in problem["loc"]:
+            if isinstance(part, str) and inside and part in owner.model_fields:
+                path.append(part)
+                kinds = _types(owner.model_fields[part].annotation)
+                nested = [k for k in kinds if isinstance(k, type) and issubclass(k, Record)]
+                owner, inside = (nested[0], True) if nested else (owner, False)
+        key = ".".join(path)
+        cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if problem["type"] == "extra_forbidden":
+            typed = str(problem["loc"][-1])
+            head = f"unknown key '{'.'.join([*path, typed])}'."
+            cause = suggest(typed, owner.model_fields)
+        elif problem["type"] == "missing":
+            head, cause = f"'{key}' is missing or incomplete:", "add it"
+        elif isinstance(problem["input"], Mapping):
+            head = f"{key}:" if key else ""
+        else:
+            head = f"{key} = {problem['input']!r} is not allowed:"
+        problems.setdefault(head, []).append(cause)
+    lines = [f"{head} {', or '.join(causes)}".strip() for head, causes in problems.items()]
+    return " ".join(line if line[-1] in ".?" else line + "." for line in lines)
+
+
+def read_text(path: Path) -> str:
+    """Read a small file as an editor saved it: UTF-8, UTF-16 or a Windows code page."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path and its permissions.") from None
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file that a person typed."""
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path}: this is not valid TOML: {error}. Write one 'key = value' on each line, with "
+            "a decimal point in numbers, true or false in lower case, and text in straight quotes."
+        ) from None

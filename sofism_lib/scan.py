@@ -1,0 +1,172 @@
+"""`Scan`: the one type between the sources of photons and their analysis."""
+
+import html
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .layout import Layout
+from .parallel import ordered_map
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# A block of this many photons stays in the processor's cache and takes milliseconds to process.
+BLOCK_PHOTONS = 500_000
+BLOCK_DWELLS = 1024
+# Photons this near to a block's dwells come with it, so that the widest gate sees them.
+MARGIN_PS = 1_000_000
+
+
+class Photons(NamedTuple):
+    """Photons in time order. `detector` indexes the layout's `ids`."""
+
+    time_ps: NDArray[np.int64]
+    detector: NDArray[np.uint8]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive dwells, and a way to get their photons.
+
+    In a scan, a block lies within one repeat. At a point, each dwell is a repeat of its own.
+
+    Attributes
+    ----------
+    repeat, pixel, start_ps : ndarray (dwell,) of int64
+        Each dwell's repeat, its place as ``y * nx + x``, and its start on the photons' clock.
+    load : callable
+        Returns the `Photons` from just before the first dwell to just after the last. It is
+        called once for each pass over the data, from any thread or, pickled, on another machine.
+    """
+
+    repeat: NDArray[np.int64]
+    pixel: NDArray[np.int64]
+    start_ps: NDArray[np.int64]
+    load: Callable[[], Photons]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan:
+    """A scan or a point measurement, whose photons are fetched block by block.
+
+    Get one from `read`, `from_events`, `from_binned` or `simulate.scan`.
+
+    Attributes
+    ----------
+    shape : (int, int)
+        Lines, and pixels in a line. A point measurement is one pixel.
+    repeats : int
+        Scans of the field, or segments of a point measurement.
+    dwell_ps : int
+        Length of a dwell or segment; 0 for images with no time axis.
+    layout : Layout
+        The detectors.
+    blocks : tuple of Block
+        In order of repeat. A dwell that was lost or never scanned is in none.
+    step_nm : (float, float) or None
+        Pixel size along y and x, if known.
+    stepped : bool
+        Whether the beam steps and settles, which calls for trimming each dwell.
+    is_point : bool
+        Whether the beam was parked.
+    native_bin_ps : int
+        The bin width of data that came binned, with each count a photon at its bin's centre;
+        0 for time tags.
+    images : ndarray (detector, y, x) or None
+        The data, where they have no time axis.
+    source : str
+        The format's name.
+    inputs : tuple of (str, str)
+        Each file's name and SHA-256.
+    read_with : mapping
+        The reading options as they were finally used.
+    defaults : mapping
+        Analysis settings from a scan.toml.
+    notes : tuple of str
+        What was odd, repaired or dropped.
+    simulated : bool
+        Whether the photons come from the simulator.
+    truth : xarray.Dataset or None
+        What the simulator put in. The analysis never looks at it.
+    """
+
+    shape: tuple[int, int]
+    repeats: int
+    dwell_ps: int
+    layout: Layout
+    blocks: tuple[Block, ...] = ()
+    step_nm: tuple[float, float] | None = None
+    stepped: bool = True
+    is_point: bool = False
+    native_bin_ps: int = 0
+    images: NDArray[Any] | None = None
+    source: str = "arrays"
+    inputs: tuple[tuple[str, str], ...] = ()
+    read_with: Mapping[str, Any] = field(default_factory=dict)
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    simulated: bool = False
+    truth: "xr.Dataset | None" = None
+
+    @property
+    def name(self) -> str:
+        """What to call the scan in a message."""
+        if not self.inputs:
+            return "simulated scan" if self.simulated else "scan"
+        more = len(self.inputs) - 1
+        return self.inputs[0][0] + (f" and {more} more" if more else "")
+
+    @property
+    def dwell_ms(self) -> float:
+        """Length of a dwell or segment."""
+        return self.dwell_ps / 1e9
+
+    @cached_property
+    def visits(self) -> NDArray[np.int64]:
+        """How many usable dwells each pixel has, as (y, x)."""
+        visits = np.full(self.shape, self.images is not None, np.int64)
+        for block in self.blocks:
+            np.add.at(visits.ravel(), block.pixel, 1)
+        return visits
+
+    def in_memory(self) -> Self:
+        """Return the same scan with its photons held in memory, at 9 bytes each."""
+        loaded = ordered_map(lambda block: block.load(), self.blocks, "loading", local=True)
+        blocks = [
+            replace(block, load=partial(Photons, *photons))
+            for block, photons in zip(self.blocks, loaded, strict=True)
+        ]
+        return replace(self, blocks=tuple(blocks))
+
+    def _summary(self) -> list[tuple[str, str]]:
+        rows = [("source", self.source + (" (simulated photons)" if self.simulated else ""))]
+        if self.inputs:
+            rows.append(("files", self.name))
+        if self.is_point:
+            rows.append(("point", f"{self.repeats} segments of {self.dwell_ms:g} ms"))
+        else:
+            sizes = " × ".join(f"{size:g}" for size in dict.fromkeys(self.step_nm or ()))
+            step = f"of {sizes} nm" if sizes else "of unknown size"
+            rows.append(("grid", f"{self.shape[0]} × {self.shape[1]} pixels {step}"))
+            if self.images is None:
+                rows += [("dwell", f"{self.dwell_ms:g} ms"), ("repeats", str(self.repeats))]
+        if self.native_bin_ps:
+            rows.append(("binned", f"{self.native_bin_ps / 1e6:g} µs"))
+        rows.append(("detectors", f"{len(self.layout.ids)} ({self.layout.name})"))
+        return rows + [("note", note) for note in self.notes]
+
+    def __repr__(self) -> str:
+        return "\n".join(["Scan", *(f"  {key:<10} {text}" for key, text in self._summary())])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th>{key}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+            for key, text in self._summary()
+        )
+        # The classes keep dollar signs in a file's name from being typeset.
+        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'

@@ -1,0 +1,106 @@
+"""The analysis settings. Flags, scan.toml keys and result attributes take their names from here."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from .records import Record
+
+
+def _split(value: Any) -> Any:
+    """Take "7,12", "8-30" and 7 as well as a list."""
+    if isinstance(value, int):
+        return [value]
+    if not isinstance(value, str):
+        return value
+    numbers: list[int] = []
+    for part in value.replace(",", " ").split():
+        ends = part.split("-")
+        if len(ends) > 2 or not all(end.isdecimal() and len(end) < 5 for end in ends):
+            raise ValueError("write whole numbers such as 7,12 or a range such as 8-30")
+        if int(ends[0]) > int(ends[-1]):
+            raise ValueError("write a range with its lower end first")
+        numbers += range(int(ends[0]), int(ends[-1]) + 1)
+    return numbers
+
+
+Numbers = Annotated[tuple[int, ...], BeforeValidator(_split)]
+Positive = Annotated[float, Field(gt=0, le=1e9)]
+NotNegative = Annotated[float, Field(ge=0, le=1e9)]
+
+# What each method takes at the steps where they differ.
+METHODS: dict[str, dict[str, Any]] = {
+    "paper": {
+        "dead_time_model": "paper",
+        "shift_method": "paper",
+        "delay_weights": "flat",
+        "correct_drift": False,
+        "reweighting": "paper",
+    },
+    "best": {
+        "dead_time_model": "full",
+        "shift_method": "robust",
+        "delay_weights": "matched",
+        "correct_drift": True,
+        "reweighting": "psf",
+    },
+}
+
+
+def _setting(default: Any, text: str) -> Any:
+    return Field(default=default, description=text)
+
+
+class Settings(Record):
+    """How a scan is analysed. None leaves the choice to the method and the data."""
+
+    method: Literal["best", "paper"] = _setting(
+        "best", "The paper's choice at every step, or each improvement that measured better."
+    )
+    bin_us: Annotated[float, Field(ge=1e-3, le=1e9)] | None = _setting(
+        None, "Width of a time bin. Default: 2.5, or the nearest that binned data allow."
+    )
+    max_delay_us: Positive | Literal["auto"] = _setting(
+        "auto", "Last delay in the image, or 'auto' to choose it from the data."
+    )
+    curve_us: Positive | None = _setting(
+        None, "Last delay of the curves. Default: 500 in a scan, 5000 at a point."
+    )
+    highpass_hz: NotNegative | None = _setting(
+        None, "Filter cutoff; 0 subtracts only the mean. Default: 250 in a scan, 0 at a point."
+    )
+    gate_ns: Annotated[float, Field(ge=0, le=1000)] = _setting(
+        10.0, "Drop photons this close to another detector's; 0 is off."
+    )
+    dead_time_ns: NotNegative = _setting(50.0, "Dead time to correct for; 0 is off.")
+    trim_start_us: NotNegative | None = _setting(
+        None, "Cut from each dwell's start. Default: 300 if the beam steps, otherwise 0."
+    )
+    trim_end_us: NotNegative | None = _setting(
+        None, "Cut from each dwell's end. Default: 100 if the beam steps, otherwise 0."
+    )
+    exclude: Numbers = _setting((), "Detectors to leave out besides corners and hot pixels.")
+    detectors: Numbers | None = _setting(
+        None, "Detectors to use, in place of the automatic choice."
+    )
+    shifts_from: Path | None = _setting(None, "Reuse the shifts of a result or of a bead's scan.")
+    order: Annotated[int, Field(ge=2, le=3)] = _setting(2, "The cumulant's order, 2 or 3.")
+    bead: Path | None = _setting(None, "A bead's scan or result, to measure the OTF on.")
+    psf_fwhm_nm: Positive | None = _setting(None, "Width of the ISM PSF, if there is no bead.")
+    epsilon: Positive | None = _setting(
+        None, "Regularisation of the reweighting. Default: from the noise; 0.3 for the paper."
+    )
+    dead_time_model: Literal["paper", "full"] | None = _setting(
+        None, "Correct the mean rate's loss, or a fluctuation's. Default: by method."
+    )
+    shift_method: Literal["paper", "robust"] | None = _setting(
+        None, "How shifts are measured. Default: by method."
+    )
+    delay_weights: Literal["flat", "matched"] | None = _setting(
+        None, "Sum delays equally, or as the decay. Default: by method; flat to a given delay."
+    )
+    correct_drift: bool | None = _setting(None, "Align the repeats. Default: by method.")
+    reweighting: Literal["paper", "psf"] | None = _setting(
+        None, "Divide by the squared OTF, or by the squared PSF's OTF. Default: by method."
+    )
