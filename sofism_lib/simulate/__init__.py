@@ -1,0 +1,24 @@
+"""A virtual microscope that makes photons from physics, and knows the truth behind them."""
+
+from .detector import detect
+from .dyes import blinking
+from .files import write
+from .microscope import scan
+from .optics import psf, spot
+from .recipes import recipe
+from .samples import emitters
+from .scanner import beam_path
+from .schema import Recipe
+
+__all__ = [
+    "Recipe",
+    "beam_path",
+    "blinking",
+    "detect",
+    "emitters",
+    "psf",
+    "recipe",
+    "scan",
+    "spot",
+    "write",
+]

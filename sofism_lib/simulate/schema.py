@@ -1,0 +1,196 @@
+"""What a recipe may say. docs/simulator.md explains each key."""
+
+from numbers import Real
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..limits import check_limit
+from ..records import Record
+from ..settings import NotNegative, Positive
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, Real) else value
+
+
+def _whole_us(value_ms: float, key: str) -> None:
+    if abs(value_ms * 1e3 - round(value_ms * 1e3)) > 1e-6:
+        raise ValueError(f"{key} = {value_ms} is off the 1 MHz clock: give whole microseconds")
+
+
+OneOrMore = BeforeValidator(_listed)
+Count = Annotated[int, Field(ge=1)]
+Chance = Annotated[float, Field(ge=0, le=0.4)]
+Exponent = Annotated[float, Field(ge=-2, le=2)]
+Length = Annotated[float, Field(ge=1, le=1e5)]
+Place = Annotated[float, Field(ge=-1e7, le=1e7)]
+Delay = Annotated[float, Field(ge=1e-3, le=1e6)]
+
+
+class Acquisition(Record):
+    """What the user sets at the microscope. One pixel is a parked beam."""
+
+    pixels: tuple[Count, Count]
+    repeats: Annotated[int, Field(ge=1, le=100_000)]
+    dwell_ms: Annotated[float, Field(ge=0.01, le=1e5)]
+    step_nm: Length
+    power_uw: Annotated[float, Field(ge=0, le=1e4)]
+    centre_nm: tuple[Place, Place] = (0.0, 0.0)
+
+    @property
+    def parked(self) -> bool:
+        """Whether this is a point measurement."""
+        return self.pixels == (1, 1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _whole_us(self.dwell_ms, "dwell_ms")
+        count = self.pixels[0] * self.pixels[1]
+        check_limit("pixels", count, "pixels", "Scan a smaller field")
+        check_limit("dwells", count * self.repeats, "repeats", "Take fewer repeats")
+        return self
+
+
+class Sample(Record):
+    """Where the emitters are. Its seed also fixes their bleaching and the drift."""
+
+    kind: Literal["cell", "filament", "line_pairs", "molecules", "bead", "points"]
+    seed: Annotated[int, Field(ge=0)] = 0
+    size_um: Annotated[float, Field(gt=0, le=200)] = 24.0
+    labels_per_um: Annotated[float, Field(gt=0, le=1000)] = 40.0
+    width_nm: Annotated[float, Field(ge=0, le=1e4)] = 0.0
+    unevenness: Annotated[float, Field(ge=0, le=2)] = 0.0
+    filaments: Annotated[int, Field(ge=1, le=1000)] = 100
+    depth_nm: Annotated[float, Field(ge=0, le=1e4)] = 0.0
+    molecules_per_um2: Annotated[float, Field(ge=0, le=1000)] = 0.0
+    labels: Annotated[int, Field(ge=1, le=10_000)] = 1
+    angle_deg: float = 90.0
+    distances_nm: Annotated[tuple[Length, ...], OneOrMore, Field(min_length=1)] = (300.0,)
+    spacing_nm: Length = 1500.0
+    points_nm: tuple[Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)], ...] = ()
+    z_nm: Annotated[float, Field(ge=-1e4, le=1e4)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.kind == "points") != bool(self.points_nm):
+            raise ValueError('kind = "points" and points_nm = [[y, x], ...] go together: give both')
+        lines = {"cell": self.filaments, "line_pairs": 2 * len(self.distances_nm)}.get(self.kind, 1)
+        loose = self.molecules_per_um2 * self.size_um * self.labels
+        if (lines * self.labels_per_um + loose) * self.size_um > 2e6:
+            raise ValueError(
+                "this is over 2 million emitters: lower size_um, labels_per_um or molecules_per_um2"
+            )
+        return self
+
+
+class Kinetics(Record):
+    """How a dye blinks and bleaches in one buffer, at `reference_uw`."""
+
+    times_us: Annotated[tuple[Delay, ...], OneOrMore] = ()
+    weights: Annotated[tuple[Positive, ...], OneOrMore] = ()
+    on_fraction: Annotated[float, Field(ge=1e-3, le=1)] = 1.0
+    reference_uw: Annotated[float, Field(ge=1e-3, le=1e4)] = 3.0
+    rate_exponents: Annotated[tuple[Exponent, ...], OneOrMore] = ()
+    dark_exponent: Exponent = 0.0
+    bleach_per_s: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key in ("weights", "rate_exponents"):
+            if len(getattr(self, key)) not in (0, len(self.times_us)):
+                raise ValueError(f"{key} needs one number for each of times_us, or none")
+        if self.on_fraction < 1 and not self.times_us:
+            raise ValueError("an on_fraction below 1 needs a dark state: give times_us")
+        if self.times_us and self.on_fraction == 1 and "on_fraction" not in self.model_fields_set:
+            raise ValueError("times_us needs an on_fraction, such as 0.5")
+        return self
+
+
+class Dye(Kinetics):
+    """A fluorophore in its buffer."""
+
+    excitation_nm: Annotated[float, Field(ge=200, le=2000)]
+    emission_nm: Annotated[float, Field(ge=200, le=2000)]
+    brightness_khz_per_uw: Annotated[float, Field(ge=0, le=1e5)]
+    saturation_uw: Positive
+
+
+class Optics(Record):
+    """The objective, and how the array sees the sample."""
+
+    clsm_fwhm_nm: Length
+    ideal: bool = False
+    numerical_aperture: Annotated[float, Field(ge=0.05)]
+    refractive_index: Annotated[float, Field(ge=1, le=3)]
+    spot_um: Length
+    pitch_um: Length
+    element_um: Positive
+    rotation_deg: float = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.numerical_aperture > self.refractive_index:
+            raise ValueError("numerical_aperture cannot be above refractive_index")
+        if self.element_um > self.pitch_um:
+            raise ValueError("element_um is above pitch_um, so the elements would overlap")
+        if self.spot_um < 2 * self.element_um:
+            raise ValueError("the model needs a spot_um of at least twice element_um")
+        return self
+
+
+class Detector(Record):
+    """The SPAD array's faults."""
+
+    dark_hz: Annotated[float, Field(ge=0, le=1e8)]
+    hot_pixels: Annotated[tuple[Annotated[int, Field(ge=0, le=22)], ...], OneOrMore]
+    hot_hz: Annotated[float, Field(ge=0, le=1e8)]
+    efficiency_spread: Annotated[float, Field(ge=0, le=0.5)]
+    crosstalk: Chance
+    crosstalk_ns: Delay
+    afterpulsing: Chance
+    afterpulse_ns: Delay
+    dead_time_ns: Annotated[float, Field(ge=0, le=1000)]
+
+
+class Scanner(Record):
+    """The faults of the mirrors, the stage and the laser."""
+
+    settling_us: Annotated[float, Field(ge=0, le=1e5)]
+    flyback_ms: Annotated[float, Field(ge=0, le=1e3)]
+    wobble_hz: Annotated[float, Field(gt=0, le=1e6)]
+    wobble_nm: Annotated[
+        tuple[Annotated[float, Field(ge=0, le=1000)], ...], OneOrMore, Field(max_length=50)
+    ]
+    wobble_deg: float
+    drift_nm: Annotated[float, Field(ge=0, le=1000)]
+    laser_noise: Annotated[float, Field(ge=0, le=1)]
+    laser_noise_us: Annotated[float, Field(ge=1, le=1e6)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _whole_us(self.flyback_ms, "flyback_ms")
+        return self
+
+
+class Recipe(Record):
+    """Everything about a simulated measurement except its photons' seed. See `recipe`."""
+
+    name: str
+    buffer: str = ""
+    acquisition: Acquisition
+    sample: Sample
+    dye: Dye
+    optics: Optics
+    detector: Detector
+    scanner: Scanner
+    buffers: dict[str, Kinetics] = Field(default={}, repr=False)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        (ny, nx), run = self.acquisition.pixels, self.acquisition
+        line_ms = nx * run.dwell_ms + self.scanner.flyback_ms
+        # A photon's time in ps shares 63 bits with its detector.
+        if (run.repeats * run.dwell_ms if run.parked else ny * line_ms) > 72 * 3600e3:
+            raise ValueError("one recording would last over 72 hours: lower pixels or dwell_ms")
+        return self
