@@ -1,0 +1,71 @@
+"""Turn an executed notebook into one HTML file that needs neither Jupyter nor a network."""
+
+import base64
+import copy
+import html
+import io
+import threading
+from typing import Any
+
+from nbconvert import HTMLExporter
+from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
+from pygments.formatters import HtmlFormatter
+
+HIDE_CODE = "hide-all-code"  # a tag on any cell
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+.prompt, .anchor-link { display: none }
+.input_area { background: #f6f7f8; border-radius: 4px; padding: 0.1rem 0.8rem; margin: 0.8rem 0 }
+.output_subarea, pre { overflow-x: auto }
+pre, table { font-size: 0.85rem }
+img { max-width: 100% }
+table { border-collapse: collapse; margin: 0.8rem 0; border: 0 }
+th, td { border: 0; border-bottom: 1px solid #ddd; padding: 0.25rem 0.6rem; vertical-align: top }
+"""
+_one_at_a_time = threading.Lock()  # Matplotlib's formula parser is not safe in threads
+
+
+class _Renderer(IPythonRenderer):
+    """Typesets formulas with Matplotlib, where Jupyter would fetch MathJax."""
+
+    def inline_math(self, body: str) -> str:
+        from matplotlib.font_manager import FontProperties
+        from matplotlib.mathtext import math_to_image
+
+        svg, font = io.BytesIO(), FontProperties(size=12, math_fontfamily="stix")
+        try:
+            depth = math_to_image(f"${' '.join(body.split())}$", svg, font, format="svg")
+        except ValueError:
+            return f"<code>{html.escape(body)}</code>"
+        source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+        return f'<img alt="{html.escape(body)}" style="vertical-align:{-depth}pt" src="{source}">'
+
+    def block_math(self, body: str) -> str:
+        return f'<span style="display:block;text-align:center">{self.inline_math(body)}</span>'
+
+
+def to_html(notebook: Any, name: str, failed: bool) -> str:
+    """Return the page. The code of a notebook that failed is always shown."""
+    notebook = copy.deepcopy(notebook)
+    hide = not failed and any(HIDE_CODE in cell.metadata.get("tags", ()) for cell in notebook.cells)
+    for cell in notebook.cells:
+        if "outputs" in cell:  # sliders are dead without a kernel
+            widget = "application/vnd.jupyter.widget-view+json"
+            cell.outputs = [out for out in cell.outputs if widget not in out.get("data", {})]
+    notebook.metadata.pop("widgets", None)
+    markdown = MarkdownWithMath(renderer=_Renderer(escape=False, exclude_anchor_links=True))
+    exporter = HTMLExporter(
+        template_name="basic",
+        exclude_input=hide,
+        filters={"markdown2html": lambda text: markdown.render(text)},
+    )
+    exporter.log.setLevel("ERROR")
+    with _one_at_a_time:
+        body, _ = exporter.from_notebook_node(notebook)
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{html.escape(name)}</title>"
+        f"<style>{HtmlFormatter().get_style_defs('.highlight')}{_STYLE}</style></head>"
+        f"<body>{body}</body></html>\n"
+    )

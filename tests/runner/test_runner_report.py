@@ -1,0 +1,93 @@
+"""What a notebook records reaches the table and the gallery, and text stays text."""
+
+import csv
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from markdown_it import MarkdownIt
+from matplotlib.text import Text
+
+from sofism_lib import InputError
+from sofism_lib.runner import Report
+from sofism_lib.runner.gallery import write_gallery
+
+HOSTILE = "=SUM(1) | <b>$x$</b> *a* _b_ [c](d)"
+
+
+def rows_of(folder):
+    with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture
+def shown(monkeypatch):
+    things = []
+    monkeypatch.setattr("IPython.display.display", things.append)
+    return things
+
+
+def test_rows_hold_numbers_and_findings(tmp_path, shown):
+    report = Report("nb", tmp_path, seed=3, simulated=True)
+    report.add("fig4", "width", 1)
+    report.add("fig4", "width", xr.DataArray(-241.26), unit="nm", error=np.float32(1.5), truth=240)
+    report.add("fig4", "failed fit", np.nan, paper="8.4 ± 1.0", kind="input")
+    report.finding("fig3b", "It goes negative", np.False_, "least value 2")
+    report.table()
+    width, failed, finding = rows_of(tmp_path)
+    assert ",".join(width.values()) == "fig4,nb,,3,width,nm,,240,-241.26,1.5,emergent,"
+    assert (failed["value"], failed["paper"], failed["kind"]) == ("", "8.4 ± 1.0", "input")
+    assert (finding["value"], finding["note"]) == ("0", "not found: least value 2")
+    assert ">-241.3 ± 1.5<" in shown[0].data and ">not found<" in shown[0].data
+    with pytest.raises(InputError, match="emergent"):
+        report.add("fig4", "width", 1, kind="emergant")
+
+
+def test_own_files_are_measured_and_other_notebooks_rows_stay(tmp_path, shown):
+    for name, value in [("a", 1), ("b", 2), ("a", 3)]:
+        report = Report(name, tmp_path, seed=0, simulated=False)
+        report.add("fig2", "x", value, truth=5, kind="input")
+        report.table()
+    found = [(r["notebook"], r["value"], r["truth"], r["kind"]) for r in rows_of(tmp_path)]
+    assert found == [("b", "2", "", "measured"), ("a", "3", "", "measured")]
+
+
+@pytest.mark.parametrize("text", [HOSTILE, "+1+1", "-2+3", "@x", "\t=1", "\r=1"])
+def test_no_cell_is_a_formula_or_markup(tmp_path, shown, text):
+    report = Report("nb", tmp_path, simulated=False)
+    report.add("fig2", text, -1e-9, note=text)
+    report.table()
+    (row,) = rows_of(tmp_path)
+    assert row["quantity"][0] == row["note"][0] == "'" and float(row["value"]) == -1e-9
+    assert "<b>" not in shown[0].data
+
+
+@pytest.mark.parametrize("simulated", [True, False])
+def test_a_figure_is_stamped_only_if_simulated(tmp_path, shown, simulated):
+    figure = plt.figure(figsize=(2, 1))
+    Report("nb", tmp_path, simulated=simulated).figure(figure, "fig2", "Caption.")
+    words = " ".join(text.get_text().lower() for text in figure.findobj(Text))
+    assert ("simulated" in words) == simulated
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["fig2.pdf", "fig2.png"]
+    assert not plt.fignum_exists(figure.number)  # or the cell's end would show it again
+
+
+def test_the_gallery_follows_the_paper(tmp_path, shown):
+    report = Report("nb", tmp_path, simulated=True)
+    for name in ["figS1", "fig3e", "fig10", "fig3bcd", "fig2"]:
+        report.figure(plt.figure(figsize=(1, 1)), name, f"Of {name}, τ in µs. {HOSTILE}")
+    report.add("tableS1", HOSTILE, 1.8649, error=0.0312, paper=1.86, truth=1.9)
+    report.finding("fig4", "Weaker background", True, "3 against 9")
+    report.finding("figS4", "Fades", True, "by half", kind="input")
+    report.table()
+    write_gallery(tmp_path, "sofism reproduce")
+    text = (tmp_path / "README.md").read_text(encoding="utf-8")
+    heads = [line[4:] for line in text.splitlines() if line.startswith("### ")]
+    assert heads == ["Fig. 2", "Fig. 3b–d", "Fig. 3e", "Fig. 10", "Fig. S1"]
+    assert "| 1.86 | 1.9 | 1.865 ± 0.031 | emergent |" in text
+    findings = text.split("## Figures")[0]
+    assert "| Weaker background | found | 3 against 9 |" in findings and "Fades" not in findings
+    page = MarkdownIt().enable("table").render(text)
+    assert "Of fig2, τ in µs." in page
+    assert page.count(HOSTILE.replace("<", "&lt;").replace(">", "&gt;")) == 6
