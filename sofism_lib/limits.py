@@ -5,10 +5,13 @@ from .errors import InputError
 LIMITS = {
     "pixels": 4096 * 4096,
     "dwells": 200_000_000,
+    "repeats": 1_000_000,
     "detectors": 64,
+    "photons in a binned dwell": 50_000_000,
     "bins in a dwell": 4_000_000,
     "delays": 40_000,
     "filter modes": 2_000,
+    "filter modes times bins": 50_000_000,
 }
 
 

@@ -1,0 +1,130 @@
+"""Input files: only ever read, checked for changes, and summed as they are first read."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, Self
+
+from ..errors import InputError
+
+
+class File(NamedTuple):
+    """A file as it was when first seen. Its path is absolute, so a cluster can find it."""
+
+    path: Path
+    size: int
+    modified_ns: int
+
+    @classmethod
+    def at(cls, path: Path) -> Self:
+        try:
+            status = path.stat()
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+        return cls(path.absolute(), status.st_size, status.st_mtime_ns)
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    @property
+    def name(self) -> str:
+        """The name as valid text, whatever bytes the file system holds."""
+        return os.fsencode(self.path.name).decode("utf-8", errors="replace")
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        try:
+            handle = self.path.open("rb")
+        except OSError as error:
+            raise InputError(
+                f"{self}: {error.strerror}. The file must stay in place, and readable by every "
+                "worker, until the analysis ends."
+            ) from None
+        with handle:
+            status = os.fstat(handle.fileno())
+            if (status.st_size, status.st_mtime_ns) != (self.size, self.modified_ns):
+                raise InputError(
+                    f"{self}: the file has changed since it was first read. Let the recording or "
+                    "the copy finish, then read it again."
+                )
+            yield handle
+
+    def read(self, offset: int, size: int) -> bytes:
+        with self.open() as handle:
+            try:
+                handle.seek(offset)
+                return handle.read(size)
+            except OSError as error:
+                raise InputError(f"{self}: {error.strerror}. Check the disk.") from None
+
+
+class FirstPass:
+    """The one pass through the files: it takes their SHA-256, and stops its threads on leaving."""
+
+    def __init__(self) -> None:
+        self._sums: dict[File, tuple[Any, int]] = {}
+        self._stopped = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped = True
+
+    def check(self) -> None:
+        """End this thread's work if the caller has left, after Ctrl-C or another file's error."""
+        if self._stopped:
+            raise CancelledError
+
+    def read(self, file: File, offset: int, size: int) -> bytes:
+        """Read from a file, and add whatever is new to its checksum."""
+        self.check()
+        digest, done = self._catch_up(file, offset)
+        data = file.read(offset, size)
+        digest.update(memoryview(data)[done - offset :])
+        self._sums[file] = digest, max(done, offset + len(data))
+        return data
+
+    def checksum(self, file: File) -> tuple[str, str]:
+        """Return a file's name and SHA-256."""
+        return file.name, self._catch_up(file, file.size)[0].hexdigest()
+
+    def _catch_up(self, file: File, offset: int) -> tuple[Any, int]:
+        digest, done = self._sums.get(file) or (hashlib.sha256(), 0)
+        for start in range(done, offset, 1 << 20):
+            self.check()
+            digest.update(file.read(start, min(1 << 20, offset - start)))
+        self._sums[file] = digest, max(done, offset)
+        return self._sums[file]
+
+
+@contextmanager
+def damage_reported(file: File, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a broken file into an `InputError`."""
+    try:
+        yield
+    except (InputError, CancelledError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{file}: this {kind} file is damaged or incomplete ({type(error).__name__}: "
+            f"{str(error)[:200]}). Copy or export it again."
+        ) from None
+
+
+@contextmanager
+def quiet(library: str) -> Iterator[None]:
+    """Hold back a library's log of harmless header quirks. Our own checks catch the others."""
+
+    def drop(_: logging.LogRecord) -> bool:
+        return False
+
+    logging.getLogger(library).addFilter(drop)
+    try:
+        yield
+    finally:
+        logging.getLogger(library).removeFilter(drop)

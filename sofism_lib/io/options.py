@@ -1,0 +1,78 @@
+"""What a file may not store. Flags and scan.toml keys take their names from here."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from ..errors import InputError, suggest
+from ..records import Record, read_toml
+from ..settings import Numbers, Settings
+
+Count = Annotated[int, Field(ge=1, le=10**9)]
+Milliseconds = Annotated[float, Field(ge=1e-6, le=1e6)]
+SEGMENT_MS = 60.0
+
+
+def _option(text: str) -> Any:
+    return Field(default=None, description=text)
+
+
+class ReadOptions(Record):
+    """How files are read. None leaves the choice to the file."""
+
+    clock_mhz: Annotated[float, Field(ge=0.01, le=1e4)] | None = _option(
+        "Clock of a SPAD23 recording, which does not store it."
+    )
+    dwell_ms: Milliseconds | None = _option("Time on each pixel, without the move to the next.")
+    step_nm: Annotated[float, Field(ge=1e-3, le=1e9)] | None = _option(
+        "Pixel size. Without one, coordinates are in pixels."
+    )
+    serpentine: bool | None = _option("Every second line runs backwards.")
+    pixels: tuple[Count, Count] | None = _option(
+        "Lines, and pixels in a line. Default: from the header or the markers."
+    )
+    ids: Literal["older", "newer", "newer25"] | None = _option(
+        "SPAD23 ids: photons are 32-54, 0-22 or 0-24. Default: from the data."
+    )
+    channels: Numbers | None = _option("The detector's channels, from 0, such as 8-30.")
+    layout: Literal["hexagonal", "square", "none"] | None = _option(
+        "How the elements lie: rows of 5-4-5-4-5, a square row by row, or unknown."
+    )
+    parts: bool | None = _option(
+        "SPAD23 files are parts of one recording, not repeats. Default: from the data."
+    )
+    segment_ms: Milliseconds | None = _option(
+        f"Length of a point measurement's segments. Default: {SEGMENT_MS:g}."
+    )
+    pixel_marker: Numbers | None = _option("PTU marker or Photon-HDF5 ids that start a pixel.")
+    line_marker: Numbers | None = _option("The same for the start of a line.")
+    line_stop_marker: Numbers | None = _option("The same for the end of a line.")
+    frame_marker: Numbers | None = _option("The same for a change of frame.")
+    simulated: bool | None = _option("The photons are simulated; results will say so.")
+
+    def given(self) -> dict[str, Any]:
+        """Return the options that have a value."""
+        return {name: value for name, value in self if value is not None}
+
+    def over(self, stored: dict[str, Any], source: str | Path) -> "ReadOptions":
+        """Fill the options that were not given from what `source` stores."""
+        return self.parse(stored | self.given(), source)
+
+
+def read_scan_toml(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the checked reading options and analysis settings of a scan.toml."""
+    values = read_toml(path)
+    for key, value in values.items():
+        if isinstance(value, dict):
+            raise InputError(f"{path}: it takes no sections. Delete the line [{key}].")
+        if key not in (known := [*ReadOptions.model_fields, *Settings.model_fields]):
+            raise InputError(f"{path}: unknown key '{key}'. {suggest(key, known)}")
+    analysis = {key: values.pop(key) for key in Settings.model_fields if key in values}
+    checked = Settings.parse(analysis, path)
+    settings = {
+        key: path.absolute().parent / value.expanduser() if isinstance(value, Path) else value
+        for key, value in checked
+        if key in analysis
+    }
+    return ReadOptions.parse(values, path).given(), settings
