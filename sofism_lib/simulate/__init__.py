@@ -2,6 +2,7 @@
 
 from .detector import detect
 from .dyes import blinking
+from .expectation import expected
 from .files import write
 from .microscope import scan
 from .optics import psf, spot
@@ -16,6 +17,7 @@ __all__ = [
     "blinking",
     "detect",
     "emitters",
+    "expected",
     "psf",
     "recipe",
     "scan",

@@ -70,6 +70,8 @@ def _avalanches(
     echo = end_ps << 5
     echoes = [echo]
     taken = count = 0
+    # One draw says how many counts pass before the next echo.
+    hazards, luck = -np.log1p(-chances[:, -1]), rng.standard_exponential()
     while count < room:
         event = events[taken]
         if event < echo:
@@ -85,9 +87,10 @@ def _avalanches(
         ready[element] = time + dead_ps
         times[count], elements[count] = time, element
         count += 1
-        draw = rng.random()
-        if draw < chances[element, ELEMENTS]:
-            other = np.searchsorted(chances[element], draw, side="right")
+        luck -= hazards[element]
+        if luck < 0:
+            luck = rng.standard_exponential()
+            other = np.searchsorted(chances[element], rng.random() * chances[element, -1], "right")
             if other < ELEMENTS:
                 time += int(crosstalk_ps * rng.standard_exponential())
             else:

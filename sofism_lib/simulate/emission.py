@@ -60,6 +60,13 @@ def _flicker(events: Events, noise: float, time_ps: float, rng: np.random.Genera
 
 
 @kernel
+def _exp(x: float) -> float:
+    """Return exp(x) for x ≥ 0, to 1e-6 as far as 3 and 2e-4 as far as 8, with no call or branch."""
+    u = x / 16
+    return (1 + u + u * u * (1 / 2 + u * (1 / 6) + u * u * (1 / 24 + u * (1 / 120)))) ** 16
+
+
+@kernel
 def _emit(
     path: scanner.Moves,
     low: Array,
@@ -81,14 +88,14 @@ def _emit(
     and kept with the ratio of its true rate, for the beam's place at that moment, to its cap.
     """
     count = 0
-    caps, edges = np.empty(ELEMENTS), np.zeros(ELEMENTS + 1, np.float32)
+    caps, edges = np.empty(ELEMENTS), np.full(32, np.inf)
     for move in range(len(path.start_ps)):
         start, lag_y, lag_x = path.start_ps[move], path.lag[move, 0], path.lag[move, 1]
         mid_y, mid_x = (high[move] + low[move]) / 2
         half_y, half_x = (high[move] - low[move]) / 2
+        target_y, target_x = path.target[move]
         for emitter in range(len(emitters)):
-            y = path.target[move, 0] - emitters[emitter, 0]
-            x = path.target[move, 1] - emitters[emitter, 1]
+            y, x = target_y - emitters[emitter, 0], target_x - emitters[emitter, 1]
             gap_y, gap_x = max(abs(y + mid_y) - half_y, 0), max(abs(x + mid_x) - half_x, 0)
             if gap_y**2 + gap_x**2 > emitters[emitter, 2] ** 2:
                 continue
@@ -97,13 +104,11 @@ def _emit(
             for element in range(ELEMENTS):
                 gap_y = max(abs(y + mid_y - shifts[0, element]) - half_y, 0)
                 gap_x = max(abs(x + mid_x - shifts[1, element]) - half_x, 0)
-                # A short series for exp is quick, and errs on the safe side.
-                u = steep * (gap_y**2 + gap_x**2) / 4
-                caps[element] = peaks_hz[emitter, element] / (1 + u + u * u * (0.5 + u / 6)) ** 4
+                caps[element] = peaks_hz[emitter, element] / _exp(steep * (gap_y**2 + gap_x**2))
             total = 0.0
             for element in range(ELEMENTS):
+                edges[element] = total
                 total += caps[element]
-                edges[element + 1] = total
             level = min(int(np.log2(max(total, 1.0)) * LEVELS_PER_OCTAVE) + 1, len(waits) - 1)
             rate = np.exp2(level / LEVELS_PER_OCTAVE)
 
@@ -118,16 +123,19 @@ def _emit(
                     break
                 if count == len(events):
                     return -1
-                draw, element = rng.random() * rate, -1
-                for index in range(ELEMENTS):
-                    element += np.float32(draw) >= edges[index]
+                # The low half of the draw's 53 bits is a second random number, and costs less.
+                draw, element = (draw * 2.0**26 - np.floor(draw * 2.0**26)) * rate, 0
+                for bit in range(5):  # bisect
+                    half = 16 >> bit
+                    element += half * (draw >= edges[(element + half) & 31])
+                element &= 31
                 step = int((start + time) * wobble_per_ps) & (WOBBLE_STEPS - 1)
                 off_y = y - shifts[0, element] + wobble[step, 0]
                 off_x = x - shifts[1, element] + wobble[step, 1]
                 if time < 16 * settling_ps:
                     left = np.exp(-time / settling_ps)
                     off_y, off_x = off_y + lag_y * left, off_x + lag_x * left
-                true = peaks_hz[emitter, element] * np.exp(-steep * (off_y**2 + off_x**2))
+                dimming = _exp(steep * (off_y**2 + off_x**2))
                 events[count] = (start + int(time)) << 5 | element
-                count += draw - edges[element] < true
+                count += (draw - edges[element]) * dimming < peaks_hz[emitter, element]
     return count

@@ -45,7 +45,8 @@ def write(
     run, known, cuts = scene.recipe.acquisition, truth(scene, seed), spans(rough_counts(scene))
     names = [f"repeat_{number + 1:03}.bin" for number in range(len(scene.drift))]
     names = ["point.bin"] if run.parked else names
-    settings = "" if run.parked else f"dwell_ms = {run.dwell_ms}\nstep_nm = {run.step_nm}\n"
+    settings = f"dwell_ms = {run.dwell_ms}\nstep_nm = {run.step_nm}\n"
+    settings = f"segment_ms = {run.dwell_ms}\n" if run.parked else settings
     with staged(folder) as scratch:
         earlier = _earlier_simulation(folder)
         work = [(recording, *cut) for recording in range(len(names)) for cut in cuts]
@@ -98,9 +99,9 @@ def _records(scene: Scene, seed: int, work: tuple[int, int, int]) -> memoryview:
     path, starts = scanner.moves(recipe, dwells), scanner.starts_ps(recipe, dwells)
     start, end = int(path.start_ps[0]), int(path.end_ps[-1])
     if recipe.acquisition.parked:
-        # A status record shows that the last segment ran to its end, however dim it was.
+        # Status records show when the recording began and ended, however dim it was.
         last = work[2] == scanner.dwell_count(recipe)
-        marks = [(np.array([end] * last, np.int64), _IDLE)]
+        marks = [(np.array([0] * (start == 0) + [end] * last, np.int64), _IDLE)]
         end += last
     else:
         marks = [(starts[dwells % recipe.acquisition.pixels[1] == 0], _LINE), (starts, _DWELL)]

@@ -1,5 +1,6 @@
 """The whole microscope: a recipe and a seed give a `Scan` that carries its truth."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from numbers import Integral
@@ -14,6 +15,7 @@ from . import detector, dyes, emission, recipes, samples, scanner
 from .optics import FWHM, LAYOUT
 from .samples import Array
 from .scene import Scene, build, paint
+from .schema import Recipe
 
 _HELD_PHOTONS = 700e6 / 9
 _DWELL_PHOTONS = 5e6
@@ -48,21 +50,25 @@ def scan(recipe: recipes.RecipeLike = "af647_cell", *, seed: int = 0, **override
             repeat, pixel = numbers[::-1] if run.parked else numbers
             load = partial(emission.photons, scene, seed, recording, first, stop)
             blocks.append(Block(repeat, pixel, starts[first:stop], load))
-    made = Scan(
+    made = replace(blank_scan(scene.recipe), blocks=tuple(blocks), truth=known)
+    total = sum(rough_counts(scene, recording).sum() for recording in range(len(scene.drift)))
+    return made.in_memory() if total < _HELD_PHOTONS else made
+
+
+def blank_scan(recipe: Recipe) -> Scan:
+    """Return the recipe's scan with no photons in it."""
+    run = recipe.acquisition
+    return Scan(
         shape=run.pixels,
         repeats=run.repeats,
-        dwell_ps=scanner.dwell_ps(scene.recipe),
+        dwell_ps=scanner.dwell_ps(recipe),
         layout=LAYOUT,
-        blocks=tuple(blocks),
         step_nm=None if run.parked else (run.step_nm, run.step_nm),
         stepped=not run.parked,
         is_point=run.parked,
-        source=f"recipe {scene.recipe.name}",
+        source=f"recipe {recipe.name}",
         simulated=True,
-        truth=known,
     )
-    total = sum(rough_counts(scene, recording).sum() for recording in range(len(scene.drift)))
-    return made.in_memory() if total < _HELD_PHOTONS else made
 
 
 def rough_counts(scene: Scene, recording: int = 0) -> Array:

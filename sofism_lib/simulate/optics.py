@@ -1,5 +1,6 @@
 """Optics: Gaussian beams, and what each element of the array sees of an emitter."""
 
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,15 +94,15 @@ def psf(recipe: recipes.RecipeLike = "af647_cell", **overrides: Any) -> xr.Datas
     x = np.linspace(-REACH, REACH, 321) * light.excitation
     z = np.linspace(-2, 2, 81) * light.rayleigh
     wide = light.widening(z)[:, None]
-    peaks = light.peaks(z) * np.isin(LAYOUT.ids, INNER)
+    peaks, (i, j) = light.peaks(z), np.transpose(list(combinations(INNER, 2)))
     shape = np.exp(-((x / wide / light.ism) ** 2) / 2)
-    pairs = peaks[:, :, None] * peaks[:, None, :] * overlaps(light, z)
+    pairs = peaks[:, i] * peaks[:, j] * overlaps(light, z, i, j)
     maps = {
         "excitation": np.exp(-((x / wide / light.excitation) ** 2) / 2) / wide**2,
         "detection": np.exp(-((x / wide / light.detection) ** 2) / 2) / wide**2,
         "clsm": light.images(0, x, z[:, None])[..., INNER].sum(axis=2),
-        "ism": peaks.sum(axis=1)[:, None] * shape,
-        "sofism": pairs.sum(axis=(1, 2))[:, None] * shape**2,
+        "ism": peaks[:, INNER].sum(axis=1)[:, None] * shape,
+        "sofism": pairs.sum(axis=1)[:, None] * shape**2,
     }
     return xr.Dataset(
         {name: (("z", "x"), values / values.max()) for name, values in maps.items()},
@@ -109,11 +110,10 @@ def psf(recipe: recipes.RecipeLike = "af647_cell", **overrides: Any) -> xr.Datas
     )
 
 
-def overlaps(light: Beams, z_nm: Array) -> Array:
-    """Return the height (z, i, j) of the product of two unit images, and 0 for i = j."""
-    apart = ((light.shifts[:, None] - light.shifts) ** 2).sum(axis=2)
-    width = light.ism * light.widening(z_nm)[:, None, None]
-    return np.exp(-apart / (4 * width**2)) * (apart > 0)
+def overlaps(light: Beams, z_nm: Array, i: Any, j: Any) -> Array:
+    """Return the height (z, pair) of the product of the unit images of elements `i` and `j`."""
+    apart = ((light.shifts[i] - light.shifts[j]) ** 2).sum(axis=1)
+    return np.exp(-apart / (2 * light.ism * light.widening(z_nm)[:, None]) ** 2)
 
 
 def spot(

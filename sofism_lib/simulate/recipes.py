@@ -1,7 +1,7 @@
 """Find a recipe, and lay files and overrides over one another."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from pathlib import Path
 from typing import Any
 
@@ -102,9 +102,7 @@ def _lay(values: dict[str, Any], layer: dict[str, Any], source: str) -> None:
 
 def _forget_dark_states(dye: dict[str, Any], times_us: Any) -> None:
     """Drop what described the earlier dark states, if their number changes."""
-    before, after = (
-        len(t) if hasattr(t, "__len__") else 1 for t in (dye.get("times_us"), times_us)
-    )
+    before, after = (len(t) if isinstance(t, Sized) else 1 for t in (dye.get("times_us"), times_us))
     if after != before:
         dye.update(weights=(), rate_exponents=())
     if after == 0 or dye.get("on_fraction") == 1:

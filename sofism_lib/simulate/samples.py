@@ -13,7 +13,7 @@ from .schema import Sample
 Array = NDArray[np.float64]
 _KNOT_NM = 100.0
 # Microtubules in cells bend far more than heat alone would bend them.
-_PERSISTENCE_NM = 25_000.0
+_PERSISTENCE_NM = 40_000.0
 
 
 def emitters(recipe: recipes.RecipeLike = "af647_cell", **overrides: Any) -> xr.Dataset:
@@ -92,7 +92,7 @@ def _cell(sample: Sample, rng: np.random.Generator) -> list[Array]:
             continue
         heading = rng.uniform(0, 2 * np.pi)
         if role < 0.65:
-            start = -0.2 * size + 0.04 * size * rng.normal(size=2)
+            start = -0.2 * size + 0.08 * size * rng.normal(size=2)
         else:
             start = rng.uniform(-0.5, 0.5, 2) * size
         bends = rng.normal(0, np.sqrt(2 * _KNOT_NM / _PERSISTENCE_NM), len(along) + 14)
@@ -120,8 +120,8 @@ def _label(curve: Array, sample: Sample, rng: np.random.Generator) -> Array:
     if sample.unevenness:
         slow = np.interp(knots[1:] / 4, knots, rng.normal(size=len(knots)))
         density = np.exp(sample.unevenness * slow)
-        where = np.repeat(knots[:-1], rng.poisson(per_knot * density / density.mean()))
-        where = where + rng.random(len(where))
+        counts = rng.poisson(per_knot * density / density.mean())
+        where = np.repeat(knots[:-1], counts) + rng.random(counts.sum())
     else:
         where = np.arange(0, knots[-1], 1 / per_knot)
     y, x, z = (np.interp(where, knots, column) for column in curve.T)
