@@ -13,7 +13,7 @@ from typing import Any
 
 import sofism_lib as sf
 
-LARGER = {"pixels": (256, 256), "repeats": 1}
+LARGER = {"pixels": (256, 256), "repeats": 1, "dwell_ms": 4}
 
 
 def _peak_mb() -> float:

@@ -23,7 +23,7 @@ from .microscope import rough_counts, spans, truth
 from .scanner import TICK_PS
 from .scene import Scene, build
 
-_WRAP, _DWELL, _LINE, _IDLE = 23, 25, 26, 34
+_WRAP, _DWELL, _LINE = 23, 25, 26
 _WRAP_PS = 65536 * TICK_PS
 # Files that may share a simulation's folder, since no reader takes them for photons.
 _HARMLESS = {".toml", ".md", ".nc", ".png", ".pdf", ".svg", ".html", ".py", ".ipynb", ".log"}
@@ -44,9 +44,11 @@ def write(
     scene, folder = build(recipes.recipe(recipe, **overrides)), Path(directory)
     run, known, cuts = scene.recipe.acquisition, truth(scene, seed), spans(rough_counts(scene))
     names = [f"repeat_{number + 1:03}.bin" for number in range(len(scene.drift))]
-    names = ["point.bin"] if run.parked else names
     settings = f"dwell_ms = {run.dwell_ms}\nstep_nm = {run.step_nm}\n"
-    settings = f"segment_ms = {run.dwell_ms}\n" if run.parked else settings
+    if run.parked:
+        names, settings = ["point.bin"], f"segment_ms = {run.dwell_ms}\n"
+        # The recording runs on for half a segment, which shows a reader that the last is whole.
+        cuts.append((run.repeats, run.repeats + 1))
     with staged(folder) as scratch:
         earlier = _earlier_simulation(folder)
         work = [(recording, *cut) for recording in range(len(names)) for cut in cuts]
@@ -98,20 +100,17 @@ def _records(scene: Scene, seed: int, work: tuple[int, int, int]) -> memoryview:
     recipe, dwells = scene.recipe, np.arange(*work[1:])
     path, starts = scanner.moves(recipe, dwells), scanner.starts_ps(recipe, dwells)
     start, end = int(path.start_ps[0]), int(path.end_ps[-1])
-    if recipe.acquisition.parked:
-        # Status records show when the recording began and ended, however dim it was.
-        last = work[2] == scanner.dwell_count(recipe)
-        marks = [(np.array([0] * (start == 0) + [end] * last, np.int64), _IDLE)]
-        end += last
-    else:
-        marks = [(starts[dwells % recipe.acquisition.pixels[1] == 0], _LINE), (starts, _DWELL)]
-    marks.insert(
-        0, (np.arange(max(1, -(-start // _WRAP_PS)), -(-end // _WRAP_PS)) * _WRAP_PS, _WRAP)
-    )
+    if dwells[0] == scanner.dwell_count(recipe):
+        end = (start + end) // 2
+    photons = emission.photons(scene, seed, *work)
+    kept = slice(np.searchsorted(photons.time_ps, end))
+    marks = [(np.arange(max(1, -(-start // _WRAP_PS)), -(-end // _WRAP_PS)) * _WRAP_PS, _WRAP)]
+    if not recipe.acquisition.parked:
+        marks += [(starts[dwells % recipe.acquisition.pixels[1] == 0], _LINE), (starts, _DWELL)]
     times = np.concatenate([times for times, _ in marks])
     ids = np.concatenate([np.full(len(times), kind) for times, kind in marks])
     order = np.argsort(times, kind="stable")
-    return _encode(*emission.photons(scene, seed, *work), times[order], ids[order]).data
+    return _encode(photons.time_ps[kept], photons.detector[kept], times[order], ids[order]).data
 
 
 @kernel

@@ -39,7 +39,7 @@ def contents(folder):
         ("af647_cell", {"pixels": (40, 33), "repeats": 1, "dwell_ms": 0.128, "power_uw": 0.1}),
         ("filament", {"pixels": (2, 3), "dwell_ms": 65.536, "scanner": {"flyback_ms": 0}}),
         ("af647_sparse", {"repeats": 7}),
-        ("af647_sparse", {"repeats": 1100, "dwell_ms": 2, "power_uw": 0.01, "faults": False}),
+        ("af647_sparse", {"repeats": 1100, "dwell_ms": 2, "power_uw": 0.1, "faults": False}),
     ],
 )
 def test_files_hold_the_photons_of_the_scan(tmp_path, recipe, settings):

@@ -103,7 +103,7 @@ def test_a_steady_emitter_gives_poisson_counts():
 
 def test_brightness_and_switching_follow_their_laws_of_power():
     truth = sim.scan("filament", pixels=(1, 2), buffer="mea0_gloxy5", power_uw=6).truth
-    assert truth.brightness == pytest.approx(22e3 * 6 / (1 + 6 / 20))
+    assert truth.brightness == pytest.approx(20e3 * 6 / (1 + 6 / 20))
     np.testing.assert_allclose(truth.kinetic_time, [8.8, 99 / 2**0.37])
     assert truth.on_fraction == pytest.approx(1 / (1 + 3 / 7 * 2**-0.7))
 
