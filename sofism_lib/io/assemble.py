@@ -5,6 +5,7 @@ from math import isqrt
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..layout import Layout, hexagonal_23, square
@@ -20,8 +21,16 @@ def active_channels(recordings: list[Recording]) -> list[int]:
     return np.flatnonzero(np.sum([each.counts[:MARKER] for each in recordings], axis=0)).tolist()
 
 
-def find_array(name: str, active: list[int], options: ReadOptions) -> list[int]:
-    """Return the channels of a 23-element array among others, or else all that have photons."""
+def array_among(recordings: list[Recording], options: ReadOptions) -> tuple[list[int], Layout]:
+    """Return the detector's channels and layout, in files that may hold other detectors too."""
+    name = recordings[0].name
+    channels = _find_array(name, active_channels(recordings), options)
+    kind = options.layout or ("hexagonal" if len(channels) == 23 else "none")
+    return channels, choose_layout(name, channels, kind, None)
+
+
+def _find_array(name: str, active: list[int], options: ReadOptions) -> list[int]:
+    """Return the channels of a 23-element array, or else all that have photons."""
     if options.channels or options.layout in ("square", "none"):
         return list(options.channels or active)
     lit = [sum(first <= c < first + 23 for c in active) for first in range(active[-1] + 1)]
@@ -71,13 +80,48 @@ def check_channels(name: str, channels: Sequence[int], present: Sequence[int]) -
         )
 
 
-def described(options: ReadOptions, **used: Any) -> dict[str, Any]:
+def described(
+    options: ReadOptions, step_nm: tuple[float, float] | None, **used: Any
+) -> dict[str, Any]:
     """Return the fields of a `Scan` that follow from the options, given those finally `used`."""
     return {
-        "step_nm": (options.step_nm, options.step_nm) if options.step_nm else None,
+        "step_nm": (options.step_nm, options.step_nm) if options.step_nm else step_nm,
         "simulated": bool(options.simulated),
         "read_with": options.given() | used,
     }
+
+
+def image_scan(
+    name: str,
+    images: NDArray[np.float64],
+    ids: Sequence[int],
+    step_nm: tuple[float, float] | None,
+    options: ReadOptions,
+    source: str,
+    notes: list[str],
+) -> Scan:
+    """Return the scan of (detector, y, x) images with no time axis."""
+    if not np.isfinite(images).all() or not images.any():
+        raise InputError(f"{name}: its images are blank or hold NaN. Give the raw counts.")
+    channels = options.channels or ids
+    check_channels(name, channels, ids)
+    layout = choose_layout(name, channels, options.layout, notes)
+    images = images[[ids.index(channel) for channel in channels]]
+    if options.serpentine:
+        images[:, 1::2] = images[:, 1::2, ::-1]
+    shape = images.shape[1], images.shape[2]
+    fields = described(options, step_nm, pixels=shape, serpentine=bool(options.serpentine))
+    return Scan(
+        shape,
+        1,
+        0,
+        layout,
+        stepped=False,
+        images=images,
+        source=source,
+        notes=tuple(notes),
+        **fields,
+    )
 
 
 def assemble(
@@ -109,8 +153,8 @@ def assemble(
     grid = (scan_grid if scans else point_grid)(recordings, options, notes)
     blocks = [
         block
-        for recording, *dwells in grid.dwells
-        for block in recording.blocks(table, *dwells, grid.dwell_ps)
+        for recording, repeat, pixel, start_ps in grid.dwells
+        for block in recording.blocks(table, repeat, pixel, start_ps, grid.dwell_ps)
     ]
     length_ms = grid.dwell_ps / 1e9
     used: dict[str, Any] = {"segment_ms": length_ms}
@@ -126,5 +170,5 @@ def assemble(
         is_point=not scans,
         source=source,
         notes=tuple(dict.fromkeys(notes)),
-        **described(options, **used),
+        **described(options, None, **used),
     )

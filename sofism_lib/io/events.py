@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..jit import kernel
@@ -57,7 +57,7 @@ class Recording:
         """Return the times of the markers with one role."""
         return self.marker_ps[self.marker_roles & role > 0]
 
-    def loses(self, start_ps: Ints, stop_ps: Ints) -> NDArray[np.bool_]:
+    def loses(self, start_ps: ArrayLike, stop_ps: ArrayLike) -> NDArray[np.bool_]:
         """Tell for each stretch of time whether data were lost in it."""
         begun = np.searchsorted(np.sort(self.lost_ps[:, 0]), stop_ps)
         return begun > np.searchsorted(np.sort(self.lost_ps[:, 1]), start_ps, "right")
@@ -121,13 +121,16 @@ def index(name: str, chunks: Iterable[tuple[Decoder, Events]]) -> Recording:
     order = np.argsort(time_ps, kind="stable")
     lost_ps = np.sort(np.array(gaps, np.int64).reshape(-1, 2))
     roles = code[order] - np.uint8(MARKER)
-    found = Recording(name, decoders, np.array(spans), counts, time_ps[order], roles, lost_ps)
+    recording = Recording(name, decoders, np.array(spans), counts, time_ps[order], roles, lost_ps)
     # Inside a gap even the clock is in doubt.
-    sound = ~found.loses(found.marker_ps, found.marker_ps)
-    found.marker_ps, found.marker_roles = found.marker_ps[sound], found.marker_roles[sound]
+    sound = ~recording.loses(recording.marker_ps, recording.marker_ps)
+    recording.marker_ps, recording.marker_roles = (
+        recording.marker_ps[sound],
+        recording.marker_roles[sound],
+    )
     if counts[UNKNOWN]:
-        found.notes.append(f"{name}: passed over {counts[UNKNOWN]:,} records with unknown ids.")
-    return found
+        recording.notes.append(f"{name}: passed over {counts[UNKNOWN]:,} records with unknown ids.")
+    return recording
 
 
 def _add_gaps(gaps: list[list[int]], events: Events, latest: int) -> list[list[int]]:

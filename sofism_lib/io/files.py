@@ -117,6 +117,15 @@ def damage_reported(file: File, kind: str) -> Iterator[None]:
 
 
 @contextmanager
+def open_hdf5(file: File, kind: str) -> Iterator[Any]:
+    """Open an HDF5 file that has not changed. It takes no lock, so read-only shares work."""
+    import h5py
+
+    with file.open(), damage_reported(file, kind), h5py.File(file.path, "r", locking=False) as root:
+        yield root
+
+
+@contextmanager
 def quiet(library: str) -> Iterator[None]:
     """Hold back a library's log of harmless header quirks. Our own checks catch the others."""
 

@@ -8,8 +8,11 @@ import numpy as np
 from ..errors import InputError
 from ..limits import check_limit
 from .events import FRAME, LINE, MARKER, PIXEL, TICK, Ints, Recording
-from .lines import ABSENT, CURE, Lines, find_rhythm, stepped_lines, swept_lines
+from .lines import ABSENT, CURE, Lines, find_rhythm, stepped_lines
 from .options import SEGMENT_MS, ReadOptions
+from .swept import swept_lines
+
+_LOSS = "data were lost (the FIFO overflowed, or records are missing)"
 
 
 class Dwells(NamedTuple):
@@ -66,9 +69,6 @@ def point_grid(recordings: list[Recording], options: ReadOptions, notes: list[st
             "ms without lost data. Give a shorter --segment-ms."
         )
     return Grid((1, 1), repeats, length, False, dwells)
-
-
-_LOSS = "data were lost (the FIFO overflowed, or records are missing)"
 
 
 def scan_grid(recordings: list[Recording], options: ReadOptions, notes: list[str]) -> Grid:
@@ -213,13 +213,13 @@ def _drop_unfinished(recording: Recording, start_ps: Ints, dwell_ps: int) -> Non
     """Strike out the dwells in which the recording ended."""
     end = recording.end_ps
     unfinished = (start_ps != ABSENT) & (start_ps + dwell_ps > end)
-    if unfinished.any() and unfinished[-1, -1]:
-        # The last record of a finished scan comes before its end, too: long before, in the dark.
-        # So the last line counts as cut off only if its photons stop abruptly.
-        silence = int(start_ps[-1, -1]) + dwell_ps - end
+    if unfinished.sum() == 1 and unfinished[-1, -1]:
+        # The last record of a finished line comes before its end, too: long before, in the dark.
+        # So its last dwell counts as cut off only if the photons stop abruptly.
+        begin = int(start_ps[-1, -1])
+        silence = begin + dwell_ps - end
         table = np.where(np.arange(256) < MARKER, 0, TICK).astype(np.uint8)
-        before = max(end - silence, int(start_ps[-1, -1]) - dwell_ps * int(unfinished.sum() > 1))
-        recent = recording.loader(table, before, end)().time_ps.size
-        abrupt = recent >= 10 and recent * silence > 25 * (end - before) and silence > dwell_ps / 4
-        unfinished[-1] &= abrupt
+        seen = recording.loader(table, begin, end)().time_ps.size
+        if seen < 10 or seen * silence < 25 * (end - begin) or silence < dwell_ps / 4:
+            return
     start_ps[unfinished] = ABSENT

@@ -1,16 +1,16 @@
-"""Find a scan's lines from its markers, and mend markers that are lost, doubled or stray.
+"""Find a stepped scan's lines, and mend markers that are lost, doubled or stray.
 
 A line is an array of its dwells' starts, with ABSENT where a dwell has none.
 """
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..limits import check_limit
-from .events import FRAME, LINE, LINE_STOP, NEVER, PIXEL, Ints, Recording
+from .events import LINE, NEVER, PIXEL, Ints, Recording
 
 ABSENT = NEVER
 CURE = "Check --pixels, and that the files belong to one scan."
@@ -38,19 +38,23 @@ class Rhythm(NamedTuple):
     stands_in: bool  # the line marker is also the first dwell's
     surplus: int  # pixel markers that close each line
 
+    @property
+    def markers(self) -> int:
+        """Pixel markers in a line."""
+        return max(1, self.nx - self.stands_in + self.surplus)
 
-def _typical(values: Ints, otherwise: float = 0.0) -> float:
+
+def typical(values: Ints, otherwise: float = 0.0) -> float:
     """Return a median that is one of the values, so never half way between two kinds."""
     return float(np.sort(values)[(values.size - 1) // 2]) if values.size else otherwise
 
 
-def _spacing(times: Ints, gaps: Ints | None = None) -> float:
+def spacing(gaps: Ints) -> float:
     """Return the usual gap between markers, even if each of them bounces."""
-    gaps = np.diff(times) if gaps is None else gaps
-    return _typical(gaps[gaps > np.quantile(gaps, 0.75, method="lower") / 50]) if gaps.size else 0
+    return typical(gaps[gaps > np.quantile(gaps, 0.75, method="lower") / 50]) if gaps.size else 0
 
 
-def _single(times: Ints, within_ps: float) -> Ints:
+def single(times: Ints, within_ps: float) -> Ints:
     """Drop each marker that follows another at once."""
     return times[np.diff(times, prepend=-NEVER) > within_ps]
 
@@ -74,11 +78,11 @@ def find_rhythm(recording: Recording, nx: int | None, notes: list[str]) -> Rhyth
     name, pixels, lines = recording.name, recording.markers(PIXEL), recording.markers(LINE)
     within = np.diff(np.searchsorted(lines, pixels, "right")) == 0
     gaps = np.diff(pixels)[within] if within.any() and nx != 1 else np.diff(pixels)
-    pitch = _spacing(pixels, gaps) or _spacing(pixels)
+    pitch = spacing(gaps) or spacing(np.diff(pixels))
     if not pitch:
         raise InputError(f"{name}: all its pixel markers have the same time. Check their cable.")
-    jitter = 1.5 * _typical(np.abs(gaps[gaps > pitch / 50] - int(pitch)))
-    pixels, lines = _single(pixels, pitch / 20), _single(lines, pitch / 20)
+    jitter = 1.5 * typical(np.abs(gaps[gaps > pitch / 50] - int(pitch)))
+    pixels, lines = single(pixels, pitch / 20), single(lines, pitch / 20)
     if not lines.size:
         if nx is None:
             raise InputError(f"{name}: it has pixel markers but no line markers. Give --pixels.")
@@ -93,8 +97,8 @@ def find_rhythm(recording: Recording, nx: int | None, notes: list[str]) -> Rhyth
     votes = Counter(counts[used].tolist())
     count = max(votes, key=lambda n: (votes[n] - 0.5 * (n == counts[-1]), n > 1, -n))
     usual = counts == count
-    lead = _typical(pixels[first[usual]] - lines[usual])
-    period = _typical(np.diff(lines)[usual[:-1]], (count + 1) * pitch)
+    lead = typical(pixels[first[usual]] - lines[usual])
+    period = typical(np.diff(lines)[usual[:-1]], (count + 1) * pitch)
     if nx is None:
         nx = count + (0.75 < lead / pitch < 1.25)
         if lead > 0.75 * pitch:
@@ -117,11 +121,11 @@ def stepped_lines(recording: Recording, rhythm: Rhythm) -> Lines:
     nx, pitch = rhythm.nx, rhythm.pitch_ps
     repairs: Counter[str] = Counter()
     marked, line_marks = recording.markers(PIXEL), recording.markers(LINE)
-    pixels = _single(marked, pitch / 20)
+    pixels = single(marked, pitch / 20)
     if line_marks.size:
         begins = _begins(recording, pixels, rhythm, repairs)
     else:
-        pixels = _unbroken(recording.name, pixels, rhythm, repairs)
+        pixels = _unbroken(recording.name, pixels, rhythm)
         begins = pixels[::nx]
     check_limit("dwells", begins.size * nx, recording.name, CURE)
     repairs[IGNORED] += marked.size - pixels.size
@@ -153,7 +157,7 @@ def stepped_lines(recording: Recording, rhythm: Rhythm) -> Lines:
     return Lines(begins, starts, pitch, repairs)
 
 
-def _unbroken(name: str, pixels: Ints, rhythm: Rhythm, repairs: Counter[str]) -> Ints:
+def _unbroken(name: str, pixels: Ints, rhythm: Rhythm) -> Ints:
     """Check pixel markers that have no line markers to fall back on."""
     gaps = np.diff(pixels, prepend=pixels[:1]) / rhythm.pitch_ps
     if np.any((np.arange(pixels.size) % rhythm.nx > 0) & (np.abs(gaps - 1) > 0.6)):
@@ -167,50 +171,52 @@ def _unbroken(name: str, pixels: Ints, rhythm: Rhythm, repairs: Counter[str]) ->
 
 def _begins(recording: Recording, pixels: Ints, rhythm: Rhythm, repairs: Counter[str]) -> Ints:
     """Return when each line's first dwell is due."""
-    nx, pitch, _, period, lead, stands_in, surplus = rhythm
-    full = nx - stands_in + surplus
-    marked = recording.markers(LINE)
-    lines = _single(marked, pitch / 20)
-    first = np.searchsorted(pixels, lines - pitch / 4)
-    counts = np.diff(first, append=pixels.size)
-    # A marker with next to no pixels is stray, or closes the scan, unless they were lost.
-    lines = lines[(counts >= min(2, full / 2)) | recording.loses(lines, lines + int(period))]
-    lines = lines + int(lead)
-    walked = _walk(lines, lines[0] - period, period) if lines.size else []
-    repairs[IGNORED] += marked.size - len(walked)
-    known = [time for time, _ in walked]
-    edges = np.searchsorted(pixels, [-NEVER, *(np.array(known) - pitch / 4), NEVER])
-    begins: list[float] = []
-    for at, (before, after) in enumerate(zip([None, *known], [*known, None], strict=True)):
-        times = pixels[edges[at] : edges[at + 1]]
-        own = 0 if before is None else full
-        # Lines that lost their marker show as pixel markers to spare, or as time in a gap.
-        hidden, spare = divmod(times.size - own, full)
-        between = before is not None and after is not None
-        if before is not None:
-            begins.append(before)
-        if (
-            between
-            and recording.loses(before, after)
-            or between
-            and 1 < spare < full - 1
-            and hidden > 0
-        ):
-            hidden = walked[at][1] - 1
-            check_limit("dwells", hidden * nx, recording.name, CURE)
-            found = np.linspace(before, after, hidden + 2)[1:-1]
+    known = _marked_begins(recording, pixels, rhythm)
+    repairs[IGNORED] += recording.markers(LINE).size - known.size
+    if not known.size:
+        return known
+    # A line that lost its marker shows as pixel markers to spare, or as time in a gap.
+    pitch, period, full = rhythm.pitch_ps, rhythm.period_ps, rhythm.markers
+    begins: list[Any] = [known]
+    for at, times in enumerate(np.split(pixels, np.searchsorted(pixels, known - pitch / 4))):
+        between = 0 < at < known.size
+        spare = times[full:] if at else times
+        count = round(spare.size / full - 0.01) * (spare.size > 1)
+        in_gap = between and recording.loses(known[at - 1], known[at])
+        if between and (in_gap or spare.size % full):
+            beats = round((known[at] - known[at - 1]) / period) if in_gap else count + 1
+            check_limit("dwells", beats * rhythm.nx, recording.name, CURE)
+            begins.append(np.linspace(known[at - 1], known[at], beats + 1)[1:-1])
+        elif not spare.size % full:
+            begins.append(spare[::full] - rhythm.stands_in * pitch)
+        elif at:
+            begins.append(known[-1] + period * np.arange(1, count + 1))
         else:
-            hidden = max(0, hidden + (spare > full / 2 and times.size > own + 1))
-            if before is None:  # count back from the first marker, past any strays
-                places = np.maximum(times.size - full * np.arange(hidden, 0, -1), 0)
-            else:
-                places = own + full * np.arange(hidden)
-            found = times[places] - stands_in * pitch
-            if between and spare and hidden:  # a pixel marker is amiss too, so go by the time
-                found = np.linspace(before, after, hidden + 2)[1:-1]
-        begins.extend(found)
-        repairs[RESTORED] += len(found)
-    return np.array(begins, np.int64)
+            begins.append(known[0] - period * np.arange(1, count + 1))
+    found = np.sort(np.concatenate([part.astype(np.int64) for part in begins]))
+    repairs[RESTORED] += found.size - known.size
+    return found
+
+
+def _marked_begins(recording: Recording, pixels: Ints, rhythm: Rhythm) -> Ints:
+    """Return the begins of the lines that have a true line marker."""
+    pitch, period = rhythm.pitch_ps, rhythm.period_ps
+    lines = single(recording.markers(LINE), pitch / 20)
+    counts = np.diff(np.searchsorted(pixels, lines - pitch / 4), append=pixels.size)
+    sound = lines[1:][counts[:-1] == rhythm.markers]
+    # A marker with next to no pixels is stray or closes the scan, unless they were lost or its
+    # double took them.
+    doubled = np.diff(lines, append=NEVER) < 0.9 * pitch
+    lost = recording.loses(lines, lines + int(period))
+    lines = lines[(counts >= min(2, rhythm.markers / 2)) | doubled | lost]
+    if not lines.size:
+        return lines
+    beat = sound[0] if sound.size else lines[0]
+    anchor = beat - (round((beat - lines[0]) / period) + 1) * period
+    begins = np.array([time for time, _ in _walk(lines, anchor, period)], np.int64)
+    if begins.size > 1 and np.sum(pixels > begins[-1] + pitch) == 0 < rhythm.nx - 2:
+        begins = begins[:-1]  # a closing marker that was doubled
+    return begins + int(rhythm.lead_ps)
 
 
 def _mend(
@@ -232,70 +238,3 @@ def _mend(
         line[-1] = anchor + pitch
         repairs[RESTORED] += 1
     repairs[IGNORED] += max(0, times.size - placed - rhythm.surplus)
-
-
-def swept_lines(recording: Recording, shape: tuple[int, int], dwell_ps: int | None) -> Lines:
-    """Return the lines of a continuous scan, each divided evenly between its two markers."""
-    name, (ny, nx) = recording.name, shape
-    marked = recording.markers(LINE), recording.markers(LINE_STOP)
-    period = _spacing(marked[0]) or float(recording.end_ps - marked[0][0] + 1)
-    begins, stops = (_single(times, period / 50) for times in marked)
-    before = np.searchsorted(begins, stops) - 1
-    length = _typical((stops - begins[before])[before >= 0], nx * (dwell_ps or 0))
-    if not length:
-        raise InputError(
-            f"{name}: no marker ends its lines. Give --dwell-ms or --line-stop-marker."
-        )
-    if length > 1.02 * period and begins.size > 1:
-        raise InputError(
-            f"{name}: {nx} dwells take {length / 1e9:g} ms, but lines are {period / 1e9:g} ms "
-            "apart. Check --dwell-ms, --pixels and the clock."
-        )
-
-    # Either marker tells where a line is. One that stands alone must keep the others' beat.
-    ends = _nearest(stops, begins + int(length), length / 10)
-    orphans = stops[~np.isin(stops, ends)] - int(length)
-    order = np.argsort(np.append(begins, orphans), kind="stable")
-    begins = np.append(begins, orphans)[order]
-    ends = np.append(ends, np.full(orphans.size, ABSENT))[order]
-    paired = ends != ABSENT if stops.size else np.ones(begins.size, bool)
-    beside = [_nearest(begins, begins + side * int(period), period / 10) for side in (-1, 1)]
-    keep = paired | (np.minimum(*beside) != ABSENT)
-    if not stops.size and begins.size > 2:
-        keep = np.minimum(*beside) != ABSENT
-    for edge in (-1, 0):  # a lone marker on the beat, but beyond whole frames
-        if keep.sum() % ny == 1 % ny and keep.sum() > ny and keep[edge]:
-            keep[edge] = paired[edge] and (bool(stops.size) or edge == 0 or ny == 1)
-    keep &= paired | (_nearest(begins[paired], begins, 0.8 * length) == ABSENT)
-    lone = int((keep & ~paired).sum())
-    repairs = Counter({RESTORED: lone})
-    used = int(keep.sum()) * (1 + bool(stops.size)) - lone
-    repairs[IGNORED] = marked[0].size + marked[1].size - used
-
-    lines: list[tuple[float, float]] = []
-    frames = np.searchsorted(recording.markers(FRAME), begins[keep] + length / nx / 2)
-    row = 0
-    for at, (begin, end) in enumerate(zip(begins[keep].tolist(), ends[keep].tolist(), strict=True)):
-        row = row % ny if at and frames[at] == frames[at - 1] else 0
-        beats = (begin - lines[-1][0]) / period if row else 1
-        if 1 < round(beats) <= ny - row and abs(beats - round(beats)) < 0.1:
-            hidden = np.linspace(lines[-1][0], begin, round(beats) + 1)[1:-1]
-            lines += [(time, length) for time in hidden]
-            repairs[RESTORED] += hidden.size
-            row += hidden.size
-        lines.append((begin, length if end == ABSENT else end - begin))
-        row += 1
-        check_limit("dwells", len(lines) * nx, name, CURE)
-    begins = np.array([begin for begin, _ in lines], np.int64)
-    offsets = np.outer([span for _, span in lines], np.arange(nx)) / nx
-    return Lines(begins, begins[:, None] + np.rint(offsets).astype(np.int64), length / nx, repairs)
-
-
-def _nearest(times: Ints, wanted: Ints, within_ps: float) -> Ints:
-    """Return the time nearest to each wanted one, or ABSENT if none is near."""
-    if not times.size:
-        return np.full(wanted.size, ABSENT)
-    after = np.searchsorted(times, wanted)
-    left, right = times[np.maximum(after - 1, 0)], times[np.minimum(after, times.size - 1)]
-    nearest = np.where(wanted - left <= right - wanted, left, right)
-    return np.where(np.abs(nearest - wanted) <= within_ps, nearest, ABSENT)

@@ -12,6 +12,8 @@ from ..settings import Numbers, Settings
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Milliseconds = Annotated[float, Field(ge=1e-6, le=1e6)]
 SEGMENT_MS = 60.0
+# Units of length as files spell them.
+NM = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "\\u00B5m": 1e3, "micron": 1e3, "mm": 1e6}
 
 
 def _option(text: str) -> Any:

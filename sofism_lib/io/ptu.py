@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..jit import kernel
 from ..parallel import ordered_map
 from ..scan import Scan
-from .assemble import active_channels, assemble, choose_layout, find_array
+from .assemble import array_among, assemble
 from .events import (
     CHUNK_RECORDS,
     LINE_STOP,
@@ -52,12 +52,8 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
     # Where markers end the lines, they time the pixels better than the header does.
     if nominal_ms and (options.pixel_marker or not recordings[0].markers(LINE_STOP).size):
         options = options.over({"dwell_ms": nominal_ms}, files[0].path)
-    name = files[0].name
-    channels = find_array(name, active_channels(recordings), options)
-    kind = options.layout or ("hexagonal" if len(channels) == 23 else "none")
-    layout = choose_layout(name, channels, kind, None)
     source = f"PicoQuant PTU, {'T3' if _header(files[0]).is_t3 else 'T2'}"
-    return assemble(recordings, channels, layout, options, source, [])
+    return assemble(recordings, *array_among(recordings, options), options, source, [])
 
 
 @lru_cache(maxsize=32)
@@ -80,14 +76,15 @@ def _stored(file: File, options: ReadOptions) -> dict[str, Any]:
     header = _header(file)
     image = {key[7:]: value for key, value in header.tags.items() if key.startswith("ImgHdr_")}
     with damage_reported(file, "PTU"):
-        if header.measurement_ndim == 1:
+        stack = image.get("PixZ", 1) > 1 or image.get("Dimensions", 3) > 3
+        if header.measurement_ndim == 1 and not (stack and header.measurement_submode == 3):
             return {}
+        pattern = header.tags.get("ReqHdr_ScanningPattern")
         unsupported = {
             "a sinusoidal scan": header.is_sinusoidal,
-            "a z-stack": image.get("PixZ", 1) > 1,
+            "a z-stack": stack,
             "a scan along z": image.get("ScanDirection") in (1, 2),
-            "a scan whose frames alternate in direction": header.tags.get("ReqHdr_ScanningPattern")
-            == 1,
+            "a scan whose frames alternate in direction": pattern == 1,
         }
         for what in filter(unsupported.get, unsupported):
             raise InputError(f"{file}: {what} is not supported. Record one plane, at even speed.")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 from ..parallel import ordered_map
 from ..scan import Scan
-from .files import File, FirstPass, damage_reported
+from .files import File, FirstPass, open_hdf5
 from .options import ReadOptions, read_scan_toml
 from .spad23_framing import find_body
 
@@ -45,7 +45,9 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
         Its `notes` say what was repaired or dropped.
     """
     given = ReadOptions(**options)
-    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    listed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    if not all(isinstance(path, str | os.PathLike) for path in listed):
+        raise InputError("read takes a path or a list of paths. For arrays, see from_events.")
     if not listed or "" in listed:
         raise InputError("No file was named. Give a file or a folder.")
     named = [Path(path).expanduser() for path in listed]
@@ -164,12 +166,13 @@ def _identify(file: File, options: ReadOptions) -> _Kind:
 
 
 def _identify_hdf5(file: File) -> _Kind:
-    import h5py
-
-    with damage_reported(file, "HDF5"), file.open() as handle, h5py.File(handle, "r") as root:
+    with open_hdf5(file, "HDF5") as root:
         if "photon_data" in root or "photon_data0" in root:
             return _Kind("photon_hdf5", "Photon-HDF5")
-        if "raw/spad" in root or ("data" in root and "configurationGUI" in root):
+        theirs = "configurationGUI" in root or "data_format_version" in root.attrs
+        if "raw/spad" in root or (
+            "data" in root and (theirs or "dwell_seconds" in root["data"].attrs)
+        ):
             return _Kind("brighteyes", "BrightEyes-MCS HDF5")
         known = {"configurationGUI", "pispad_tdc_geometry"} & set(root)
         harmless = bool(known) or "_NCProperties" in root.attrs

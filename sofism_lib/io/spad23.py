@@ -4,12 +4,14 @@ import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, groupby
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..parallel import ordered_map
+from ..records import read_text
 from ..scan import Scan
 from .assemble import active_channels, assemble, check_channels, choose_layout
 from .events import (
@@ -69,15 +71,21 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
         ids = options.ids or find_ids(fullest)
     codes = SCHEMES[ids]
     fine_ps = _fine_range(fullest, codes)
-    period_ps = _period(fullest.file, fine_ps, options.clock_mhz)
+    if options.clock_mhz is None:
+        raise InputError(
+            f"{fullest.file}: a SPAD23 file does not store its clock. Give --clock-mhz, or "
+            "clock_mhz in a scan.toml beside it."
+            + (f" Its fine times suggest {1e6 / fine_ps:.2g} MHz." if fine_ps else "")
+        )
+    period_ps = 1e6 / options.clock_mhz
     if fullest.element >= 0:
         groups = _by_element(bodies, codes, period_ps, notes)
     else:
         groups = [[_Stream(run, codes, period_ps)] for run in _runs(bodies, ids, options.parts)]
     survey = partial(_index, first_pass=first_pass)
     recordings = list(ordered_map(survey, groups, "reading", local=True))
-    if 0 < fine_ps < 0.55 * period_ps:
-        notes.append(_slow_clock(recordings[0], fine_ps, period_ps, options))
+    if fine_ps and not 0.55 < fine_ps / period_ps < 1.1:
+        notes.append(_doubt_clock(recordings[0], fine_ps, period_ps, options))
 
     name, present = fullest.file.name, range(25 if ids == "newer25" else 23)
     channels = list(options.channels or present)
@@ -100,27 +108,14 @@ def _fine_range(body: Body, codes: Bytes) -> float:
     return float(np.quantile(fine, 0.995)) / 0.995 if fine.size >= 20 else 0.0
 
 
-def _period(file: File, fine_ps: float, clock_mhz: float | None) -> float:
-    hint = f" Its fine times suggest {1e6 / fine_ps:.2g} MHz." if fine_ps else ""
-    if clock_mhz is None:
-        raise InputError(
-            f"{file}: a SPAD23 file does not store its clock. Give --clock-mhz, or clock_mhz in a "
-            f"scan.toml beside it.{hint}"
-        )
-    if fine_ps > 1.1e6 / clock_mhz:
-        raise InputError(
-            f"{file}: its fine times reach {fine_ps / 1e3:.4g} ns, past one period of a "
-            f"{clock_mhz:g} MHz clock. Check --clock-mhz.{hint}"
-        )
-    return 1e6 / clock_mhz
-
-
-def _slow_clock(recording: Recording, fine_ps: float, period: float, options: ReadOptions) -> str:
-    """Return a warning that the clock seems too slow, or raise it if the markers agree."""
+def _doubt_clock(recording: Recording, fine_ps: float, period: float, options: ReadOptions) -> str:
+    """Return a warning that the fine times do not span one period, or raise it if it is sure."""
     doubt = (
         f"{recording.name}: its fine times suggest a clock of {1e6 / fine_ps:.2g} MHz, not "
         f"{options.clock_mhz:g}"
     )
+    if fine_ps > period:
+        raise InputError(f"{doubt}: they run past one period. Check --clock-mhz.")
     gaps = np.diff(recording.markers(PIXEL))
     if options.dwell_ms and gaps.size:
         stretch = np.median(gaps) / (options.dwell_ms * 1e9)
@@ -192,9 +187,22 @@ def _by_element(
     return groups
 
 
-def _scan_parameters(file: File) -> tuple[dict[str, Any], Any]:
+def _scan_parameters(file: File) -> tuple[dict[str, Any], Path]:
     """Return the options in the scanParameters.csv beside a file, and its path."""
-    return {}, file.path
+    path = file.path.with_name("scanParameters.csv")
+    rows = (
+        [re.split("[,;\t]", line) for line in read_text(path).splitlines()]
+        if path.is_file()
+        else []
+    )
+    rows = [[cell.strip(' "') for cell in row] for row in rows if len(row) > 1]
+    found = {row[0]: row[1] for row in rows}
+    if rows and {"lf", "dt"} <= set(rows[0]):  # names across, not down
+        found = dict(zip(rows[0], rows[-1], strict=False))
+    stored: dict[str, Any] = {"clock_mhz": found.get("lf"), "dwell_ms": found.get("dt")}
+    if "nx" in found and "ny" in found:
+        stored["pixels"] = found["ny"], found["nx"]
+    return stored, path
 
 
 def _index(streams: list[_Stream], first_pass: FirstPass) -> Recording:
@@ -225,8 +233,8 @@ def _chunks(stream: _Stream, first_pass: FirstPass) -> Iterator[tuple[Decoder, E
         if max(blank, np.count_nonzero(events.code == UNKNOWN) - events.code.size // 20) > 20:
             place, start, _ = next(stream.pieces(offset, 1))
             raise InputError(
-                f"{place.file}: many records between bytes {start:,} and {start + size:,} are blank "
-                "or have unknown ids. Check --ids; if that is right, the file is damaged."
+                f"{place.file}: many records from byte {start:,} to {start + size:,} are blank or "
+                "have unknown ids. Check --ids; if that is right, the file is damaged."
             )
         yield decoder, events
         offset += size

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .events import MARKER, UNKNOWN, Bytes
+from .events import MARKER, UNKNOWN, Bytes, Ints
 from .files import File
 from .spad23_records import EPOCH, SCHEMES, WRAP, fields, parse
 
@@ -15,6 +15,7 @@ _NUMBER = rb'"?\d+(?:\.0*)?"?'
 _RECORD = re.compile(
     rb'(?<![^\r\n\xbf])[ \t"]*-?%b(?:[,; \t]+%b){1,2}[,; \t"]*(?![^\r\n])' % (_NUMBER, _NUMBER)
 )
+_HALF = "it ends in half a record, which was dropped."
 _PRINTABLE = bytes(range(32, 127)) + b"\t\r\n"
 
 
@@ -59,8 +60,26 @@ def find_body(file: File, ids: str | None = None) -> Body | None:
     # The first record's bytes may pass for the banner's last letters.
     starts = range(banner, banner - 4, -1) if banner >= 8 else [0]
     bodies = [_binary_body(file, start, offset, tail) for start in starts]
-    misfits = [min(misfit(body.sample(size=6 << 12), ids).values()) for body in bodies]
-    return bodies[np.argmin(misfits)] if min(misfits) < 0.3 else None
+    body = min(bodies, key=lambda body: min(misfit(body.sample(size=6 << 8), ids).values()))
+    return body if _is_plausible(body.sample(), ids) else None
+
+
+def _is_plausible(records: Bytes, ids: str | None) -> bool:
+    """Tell records from other bytes: their ids are known, and their time runs forward."""
+    shares = misfit(records, ids)
+    best = min(shares, key=shares.__getitem__)
+    if shares[best] > 0.3 or records.size < 3 * 6:
+        return False
+    ticks = _ticks(records, best)
+    early, late = ticks[: ticks.size // 2], ticks[ticks.size // 2 :]
+    return bool(ids or ticks.size < 2 or np.mean(early < np.median(late)) > 0.7)
+
+
+def _ticks(records: Bytes, scheme: str) -> Ints:
+    """Return the coarse times of the photons and markers, with the wraps added."""
+    ids, coarse, _ = fields(records)
+    code = SCHEMES[scheme][ids]
+    return (np.cumsum(code == WRAP) * EPOCH + coarse)[code < WRAP]
 
 
 def _binary_body(file: File, start: int, offset: int, tail: bytes) -> Body:
@@ -74,7 +93,7 @@ def _binary_body(file: File, start: int, offset: int, tail: bytes) -> Body:
             stop -= (stop - start) % 6
             note = _error_note(tail[max(0, stop - offset) :])
     if (stop - start) % 6:
-        note = "it ends in half a record, which was dropped."
+        note = _HALF
     return Body(file, start, max(start, stop - (stop - start) % 6), False, note=note)
 
 
@@ -95,41 +114,40 @@ def _text_body(file: File, start: int, offset: int, tail: bytes, ids: str | None
     if re.search(rb"[A-Za-z]", rest):
         body = body._replace(note=_error_note(rest))
     elif rest.strip(b' \t\r\n,;"\x1a'):
-        body = body._replace(note="it ends in half a record, which was dropped.")
+        body = body._replace(note=_HALF)
     if named:
         return body
-    misfits = misfit(body.sample(), ids)
-    if (
-        not rest
-        and len(records) > 1
-        and _cut_short(records, SCHEMES[min(misfits, key=misfits.__getitem__)])
-    ):
-        note = "it ends in half a record, which was dropped."
-        body = body._replace(stop=offset + last.start(), note=note)
-    return body if min(misfits.values()) < 0.3 else None
+    sample = body.sample()
+    if not _is_plausible(sample, ids):
+        return None
+    shares = misfit(sample, ids)
+    if not rest and _cut_short(records, SCHEMES[min(shares, key=shares.__getitem__)]):
+        return body._replace(stop=offset + last.start(), note=_HALF)
+    return body
 
 
 def _cut_short(lines: list[re.Match[bytes]], codes: Bytes) -> bool:
     """Tell whether a last line with no line end has lost a field or digits of its coarse time."""
     rows = [[int(n) for n in re.findall(rb"(?<![.\d])\d{1,9}", line[0])] for line in lines[-50:]]
-    *earlier, last = rows
+    last = rows[-1]
     photon = codes[min(last[0], 255)] < MARKER
     lacks_fine = photon and any(len(row) == 3 and codes[min(row[0], 255)] < MARKER for row in rows)
-    return len(last) == 2 and bool(lacks_fine or 0 < 5 * last[1] < earlier[-1][1])
+    return len(last) == 2 and bool(lacks_fine or 0 < 5 * last[1] < rows[-2:][0][1])
 
 
 def misfit(records: Bytes, only: str | None = None) -> dict[str, float]:
     """Return the share of records that speak against each id scheme."""
-    ids, coarse, _ = fields(records)
+    ids, coarse, fine = fields(records)
+    blank = np.sum(ids | coarse | fine == 0)
+    names = [only] if only else list(SCHEMES)
+    # A wrap that a scheme misses shows as a step back in time. Disorder shows in every scheme.
+    steps = {name: np.sum(np.diff(_ticks(records, name)) < -EPOCH // 2) for name in names}
     shares = {}
-    for name in [only] if only else SCHEMES:
+    for name in names:
         code = SCHEMES[name][ids]
-        wrap, timed = code == WRAP, code < WRAP
-        ticks = (np.cumsum(wrap) * EPOCH + coarse)[timed]
-        against = np.sum(code == UNKNOWN) + np.sum(np.diff(ticks) < -EPOCH // 2)
-        against += np.sum(wrap & (coarse > 0) & (coarse < EPOCH - 1)) / 4
-        plausible = np.any(code < MARKER) and coarse.any() or wrap.any() and timed.any()
-        shares[name] = against / ids.size if ids.size and (plausible or wrap.all()) else 1.0
+        against = blank + np.sum(code == UNKNOWN) + steps[name] / (1 + min(steps.values()))
+        against += np.sum((code == WRAP) & (coarse > 0) & (coarse < EPOCH - 1)) / 4
+        shares[name] = against / ids.size if ids.size else 1.0
     return shares
 
 

@@ -3,6 +3,8 @@
 Text is first parsed into the same records.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..jit import kernel
@@ -69,7 +71,7 @@ def _decode(
         end, base = begin, wraps * EPOCH
         while end < code.size:
             kind = code[np.uint64(end)] = codes[records[np.uint64(6 * end)]]
-            time = np.int64((base + _coarse(records, end)) * period_ps + 0.5)
+            time = int((base + _coarse(records, end)) * period_ps + 0.5)
             if kind < MARKER:
                 time += _fine(records, end)
             elif kind == WRAP:
@@ -78,7 +80,7 @@ def _decode(
                 time = NEVER
             time_ps[np.uint64(end)] = time
             end += 1
-        _cross_wraps(records, begin, end, np.int64(EPOCH * period_ps + 0.5), time_ps, code)
+        _cross_wraps(records, begin, end, int(EPOCH * period_ps + 0.5), time_ps, code)
         if end < code.size:
             # A wrap carries its running index. Where that has been counting, a jump is a loss.
             step = _fine(records, end) - last_index
@@ -135,7 +137,7 @@ def parse(text: Bytes, element: int) -> tuple[Bytes, Ints, int]:
     count = line = found = first = second = third = 0
     value, negative, decimals = -1, False, False
     for at in range(text.size + 1):
-        byte = np.int64(text[np.uint64(at)]) if at < text.size else 10
+        byte: Any = np.int64(text[np.uint64(at)]) if at < text.size else 10
         if 48 <= byte <= 57:
             if decimals:
                 if byte != 48:

@@ -1,0 +1,114 @@
+import numpy as np
+import ptufile
+import pytest
+from lab_files import MS, US, binned, dwells_of, point, said, take, write_ptu
+
+from sofism_lib import InputError, read
+
+MADE = take(frames=2, style="swept", frame_markers=True)
+
+
+@pytest.mark.parametrize("mode", [2, 3])
+@pytest.mark.parametrize("backwards", [False, True])
+def test_a_scan_needs_no_flags(tmp_path, mode, backwards):
+    scan = read(write_ptu(tmp_path / "a.txt", MADE, mode, ImgHdr_BiDirect=backwards))
+    assert (scan.shape, scan.repeats, scan.dwell_ps) == ((5, 7), 2, MS)
+    assert (scan.step_nm, scan.stepped, scan.notes) == ((50, 50), False, ())
+    assert dwells_of(scan) == MADE.dwells(serpentine=backwards)
+
+
+def test_an_unfinished_last_frame(tmp_path):
+    made = MADE.without(MADE.time > MADE.start[1, 2, 0] - US)
+    scan = read(write_ptu(tmp_path / "a.ptu", made))
+    assert dwells_of(scan) == {k: v for k, v in MADE.dwells().items() if k < (1, 14)}
+    assert "repeat 2 stops early" in said(scan)
+
+
+def test_sync_events_are_no_photons(tmp_path):
+    made = point(detectors=2)
+    assert dwells_of(read(write_ptu(tmp_path / "a.ptu", made, 2, syncs=999))) == made.dwells()
+
+
+@pytest.mark.parametrize("first", [3, 8, 9, 41])
+def test_an_array_on_any_channels_beside_other_detectors(tmp_path, first):
+    made = take(style="swept", detectors=25)
+    made = made.without(made.kind == 7)
+    scan = read(write_ptu(tmp_path / "a.ptu", made, channels=[*range(first, first + 23), 0, 1]))
+    assert (scan.layout.ids, scan.layout.centre) == (tuple(range(23)), 11)
+    assert dwells_of(scan) == made.without(made.kind > 22).dwells()
+    assert "[0, 1]" in said(scan)
+
+
+def test_an_array_that_could_be_in_two_places(tmp_path):
+    made = take(style="swept", detectors=24)
+    path = write_ptu(tmp_path / "a.ptu", made, channels=range(8, 32))
+    with pytest.raises(InputError, match="8-30 or 9-31.*--channels"):
+        read(path)
+    assert dwells_of(read(path, channels="8-30")) == made.without(made.kind == 23).dwells()
+    assert read(path, channels=[9, 20]).layout.ids == (9, 20)
+
+
+@pytest.mark.parametrize(
+    ("tags", "message"),
+    [
+        ({"ImgHdr_SinCorrection": 80}, "sinusoidal"),
+        ({"ImgHdr_PixZ": 4}, "z-stack"),
+        ({"ImgHdr_Dimensions": 4}, "z-stack"),
+        ({"ImgHdr_ScanDirection": 1}, "along z"),
+        ({"ImgHdr_PixX": 10**6, "ImgHdr_PixY": 10**6}, "the limit is"),
+        ({"ImgHdr_PixX": -3}, "pixels"),
+        ({"ImgHdr_LineStart": 0}, "--line-marker"),
+        ({"ImgHdr_LineStart": 1}, "no pixel or line markers"),
+        ({"MeasDesc_GlobalResolution": 0.0}, "time resolution"),
+        ({"TTResultFormat_TTTRRecType": 5}, "damaged"),
+    ],
+)
+def test_refusals(tmp_path, tags, message):
+    with pytest.raises(InputError, match=f"a.ptu.*{message}"):
+        read(write_ptu(tmp_path / "a.ptu", MADE, **tags))
+
+
+def test_a_header_that_promises_too_many_records(tmp_path):
+    scan = read(write_ptu(tmp_path / "a.ptu", MADE, TTResult_NumberOfRecords=10**15))
+    assert dwells_of(scan) == MADE.dwells() and "header states" in said(scan)
+
+
+def test_a_file_from_ptufile_itself(tmp_path):
+    counts = np.random.default_rng(0).poisson(0.3, (2, 4, 6, 3, 8)).astype(np.uint8)
+    ptufile.imwrite(tmp_path / "a.ptu", counts, 25e-9, 1e-9, 1e-4, pixel_resolution=0.04)
+    scan = read(tmp_path / "a.ptu")
+    assert scan.step_nm == (40, 40) and scan.notes == ()
+    assert np.array_equal(binned(scan, scan.dwell_ps)[..., 0, :], counts.sum(axis=-1))
+
+
+def test_real_beads(real_data):
+    scan = read(real_data / "beads")
+    assert (scan.step_nm, scan.layout.ids, scan.notes) == ((30.8, 30.8), (0, 1), ())
+    counts = np.moveaxis(binned(scan, scan.dwell_ps)[0, :, :, 0], -1, 0)
+    assert np.array_equal(counts, np.load(real_data / "beads" / "counts.npy"))
+
+
+@pytest.mark.parametrize(
+    ("name", "segments", "photons"),
+    [
+        ("picoharp_t2", 127, [531_477, 388_700]),
+        ("hydraharp_t3", 166, [45_012, 32_871]),
+        ("hydraharp_t2", 83, [305_565]),
+    ],
+)
+def test_real_points_equal_a_decoding_in_one_piece(real_data, caplog, name, segments, photons):
+    path = real_data / "point" / f"{name}.ptu"
+    scan = read(path)
+    assert (scan.is_point, scan.repeats, scan.notes, caplog.text) == (True, segments, (), "")
+    with ptufile.PtuFile(path) as file:
+        records = file.decode_records()
+        records = records[records["channel"] >= 0]
+        seconds = records["time"] * file.global_resolution
+        seconds += records["dtime"] * file.tcspc_resolution if file.is_t3 else 0
+    assert np.bincount(records["channel"]).tolist() == photons
+    found = []
+    for block in scan.blocks:
+        time = block.load().time_ps
+        found.append(time[(time >= block.start_ps[0]) & (time < block.start_ps[-1] + 60 * MS)])
+    expected = np.sort(seconds[seconds < segments * 0.06]) * 1e12
+    np.testing.assert_allclose(np.concatenate(found), expected, rtol=0, atol=0.51)
