@@ -19,6 +19,7 @@ _HOMES = {
     "read": "io",
     "reconstruct": "pipeline",
     "save": "result",
+    "summary": "sentences",
     "workers": "parallel",
 }
 _PACKAGES = ("correlation", "imaging", "io", "measure", "plot", "runner", "simulate")

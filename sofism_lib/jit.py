@@ -1,7 +1,10 @@
 """How every numba kernel is compiled: cached on disk, and free of Python's lock."""
 
 import sys
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,12 +15,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. It does not check indices, so its caller must."""
+    # Numba's cache watches only the kernel's own file, and would miss a change in one it calls.
+    function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
     options = {"nogil": True, "error_model": "numpy"}
     try:
         # Numba turns to the user's cache folder when the package's own is read-only.
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # there is nowhere to write at all
         return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _fingerprint(folder: Path) -> str:
+    sources = [file.read_bytes() for file in sorted(folder.glob("*.py"))]
+    kernels = b"".join(source for source in sources if b"@kernel" in source)
+    return f"{zlib.crc32(kernels + Path(__file__).with_name('simd.py').read_bytes()):08x}"
 
 
 class _Announcer(event.Listener):

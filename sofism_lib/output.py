@@ -47,3 +47,9 @@ def staged(directory: str | os.PathLike[str]) -> Iterator[Path]:
         for folder in created:
             with suppress(OSError):  # it is not empty
                 folder.rmdir()
+
+
+def check_writable(directory: str | os.PathLike[str]) -> None:
+    """Refuse a folder that cannot be written to, before long work is spent on its contents."""
+    with staged(directory):
+        pass

@@ -29,7 +29,7 @@ class Record(BaseModel):
     def _refuse_true_as_one(cls, values: Any) -> Any:
         for name, value in values.items() if isinstance(values, Mapping) else ():
             field = cls.model_fields.get(name)
-            if field and isinstance(value, bool) and bool not in _types(field.annotation):
+            if field and isinstance(value, bool) and bool not in types_in(field.annotation):
                 raise ValueError(f"{name} = {str(value).lower()}: it takes a value, not a switch")
         return values
 
@@ -47,9 +47,9 @@ class Record(BaseModel):
         return type(self)(**kept | changes)
 
 
-def _types(annotation: Any) -> list[Any]:
+def types_in(annotation: Any) -> list[Any]:
     """List every type that an annotation mentions, however deep."""
-    return [annotation, *(inner for arg in get_args(annotation) for inner in _types(arg))]
+    return [annotation, *(inner for arg in get_args(annotation) for inner in types_in(arg))]
 
 
 def _explain(error: ValidationError, record: type[Record]) -> str:
@@ -60,7 +60,7 @@ def _explain(error: ValidationError, record: type[Record]) -> str:
         for part in problem["loc"]:
             if isinstance(part, str) and inside and part in owner.model_fields:
                 path.append(part)
-                kinds = _types(owner.model_fields[part].annotation)
+                kinds = types_in(owner.model_fields[part].annotation)
                 nested = [k for k in kinds if isinstance(k, type) and issubclass(k, Record)]
                 owner, inside = (nested[0], True) if nested else (owner, False)
         key = ".".join(path)

@@ -134,6 +134,23 @@ class Scan:
             np.add.at(visits.ravel(), block.pixel, 1)
         return visits
 
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The y, x and detector coordinates, ready for xarray."""
+        units = "nm" if self.step_nm else "pixels"
+        coords: dict[str, Any] = {"detector": list(self.layout.ids)}
+        for axis, size, step in zip("yx", self.shape, self.step_nm or (1.0, 1.0), strict=True):
+            coords[axis] = (axis, np.arange(size) * float(step), {"units": units, "step": step})
+        if self.layout.positions is not None:
+            for axis, place in zip("yx", self.layout.positions.T, strict=True):
+                coords[f"element_{axis}"] = ("detector", place, {"units": "pitches"})
+        return coords
+
+    def first_repeat(self) -> Self:
+        """Return the scan with only its first repeat's blocks, for a quick look."""
+        first = [block for block in self.blocks if block.repeat[0] == self.blocks[0].repeat[0]]
+        return replace(self, blocks=tuple(first))
+
     def in_memory(self) -> Self:
         """Return the same scan with its photons held in memory, at 9 bytes each."""
         loaded = ordered_map(lambda block: block.load(), self.blocks, "loading", local=True)

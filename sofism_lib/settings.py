@@ -91,6 +91,7 @@ class Settings(Record):
     epsilon: Positive | None = _setting(
         None, "Regularisation of the reweighting. Default: from the noise; 0.3 for the paper."
     )
+    target_snr: Positive = _setting(10.0, "Say how many repeats this signal-to-noise ratio needs.")
     dead_time_model: Literal["paper", "full"] | None = _setting(
         None, "Correct the mean rate's loss, or a fluctuation's. Default: by method."
     )

@@ -1,0 +1,5 @@
+"""``python -m sofism_lib`` is the ``sofism`` command."""
+
+from .cli import main
+
+main()

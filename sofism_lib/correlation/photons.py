@@ -1,0 +1,103 @@
+"""Look at the photons themselves: binned traces, and the gaps between neighbours."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..parallel import ordered_map
+from ..scan import Block, Scan
+from ..settings import Settings
+from . import dense
+from .binning import DROPPED, bin_photons, gate
+from .plan import make_plan, settle
+
+
+def traces(
+    scan: Scan, pixel: tuple[int, int] = (0, 0), *, filtered: bool = False, **settings: Any
+) -> xr.DataArray:
+    """Return one pixel's photons, gated, trimmed and binned.
+
+    Parameters
+    ----------
+    pixel : (int, int)
+        Row and column. A point measurement has only (0, 0).
+    filtered : bool
+        Apply the high-pass filter too.
+    **settings
+        Any of `Settings`, such as ``bin_us``.
+
+    Returns
+    -------
+    xarray.DataArray (repeat, time, detector)
+        Counts in each bin, for all detectors; `time` is in µs from the dwell's start. A repeat
+        that lacks this pixel is left out.
+    """
+    if not all(0 <= index < size for index, size in zip(pixel, scan.shape, strict=True)):
+        raise InputError(f"{scan.name}: pixel {pixel} is outside the grid of {scan.shape}.")
+    plan = make_plan(scan, settle(scan, Settings(**settings))[0])
+    everyone = np.ones(len(scan.layout.ids), bool)
+    repeats: list[int] = []
+    counts = np.empty((scan.visits[pixel], plan.bins, everyone.size), np.float32)
+    for block in scan.blocks:
+        if (here := block.pixel == pixel[0] * scan.shape[1] + pixel[1]).any():
+            binned = bin_photons(block.load(), block.start_ps[here], plan, everyone)
+            for dwell, repeat in enumerate(block.repeat[here]):
+                trace = binned.dense(dwell, plan.bins)
+                counts[len(repeats)] = (
+                    dense.highpass(trace, plan.bin_us, plan.highpass_hz) if filtered else trace
+                )
+                repeats.append(repeat)
+    time_us = (plan.trim_ps + np.arange(plan.bins) * plan.bin_ps) / 1e6
+    coords = {
+        "repeat": repeats,
+        "time": ("time", time_us, {"units": "µs"}),
+        "detector": list(scan.layout.ids),
+    }
+    return xr.DataArray(counts, coords, list(coords), "counts", {"units": "counts / bin"})
+
+
+def gap_histogram(
+    scan: Scan,
+    gate_ns: float = 0.0,
+    *,
+    longest_ns: float = 100.0,
+    step_ns: float = 1.0,
+    most_blocks: int | None = None,
+) -> xr.DataArray:
+    """Histogram the gaps between successive photons on different detectors (the paper's Fig. S1).
+
+    Parameters
+    ----------
+    gate_ns : float
+        Apply this crosstalk gate first; 0 shows the photons as recorded.
+    most_blocks : int, optional
+        Look only at this many blocks of the scan, evenly spread.
+
+    Returns
+    -------
+    xarray.DataArray (gap,)
+        Numbers of gaps; `gap` is each bin's centre in ns.
+    """
+    if most_blocks:
+        scan = replace(scan, blocks=scan.blocks[:: -(-len(scan.blocks) // most_blocks) or 1])
+    bins, step_ps = round(longest_ns / step_ns), round(step_ns * 1e3)
+    work = partial(_gaps, round(gate_ns * 1e3), step_ps, bins, scan.dwell_ps)
+    numbers = sum(ordered_map(work, scan.blocks, "photon gaps"), np.zeros(bins, np.int64))
+    gap = ("gap", (np.arange(bins) + 0.5) * step_ns, {"units": "ns"})
+    return xr.DataArray(numbers, {"gap": gap}, "gap", "gaps", {"units": "photon pairs"})
+
+
+def _gaps(gate_ps: int, step_ps: int, bins: int, dwell_ps: int, block: Block) -> Any:
+    photons = block.load()
+    # Blocks overlap by their margins, which must not be counted twice.
+    own = slice(*np.searchsorted(photons.time_ps, block.start_ps[[0, -1]] + [0, dwell_ps]))
+    time, detector = photons.time_ps[own], gate(photons, gate_ps)[own]
+    if gate_ps:
+        time, detector = time[detector != DROPPED], detector[detector != DROPPED]
+    gaps = np.diff(time)
+    near = (gaps < bins * step_ps) & (detector[1:] != detector[:-1])
+    return np.bincount(gaps[near] // step_ps, minlength=bins)

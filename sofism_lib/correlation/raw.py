@@ -1,0 +1,87 @@
+"""Count photon pairs by delay: Σ_t I_i(t) I_j(t + τ), before any filter.
+
+For each photon of detector i, the next bins of detector j's trace are added to a running sum.
+The trace is held as bytes, so that one instruction adds 32 delays or more.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..jit import kernel
+from ..simd import add_to, load, zeros
+
+NARROW, WIDE, FLOATS = 96, 224, 40  # delays held in registers at once
+SLACK = WIDE  # traces and sums are this much too long, so that a whole vector always fits
+_BRIGHT = 31  # with more photons in a bin, bytes would overflow too often to be of use
+
+
+@kernel
+def count_pairs(time: Any, detector: Any, traces: Any, delays: int, cross: bool, out: Any) -> None:
+    """Set ``out[i, j, τ]`` for one dwell, or only ``out[i, 0, τ]`` for j = i unless `cross`.
+
+    `traces` is scratch space of zero bytes, (detector, bins + delays + SLACK), and is left so.
+    """
+    width = traces.shape[0]
+    times, first, peak = _by_detector(time, detector, traces)
+    out[:] = 0.0
+    for j in range(width):
+        trace = traces[j]
+        bright = np.zeros(trace.size if peak[j] > _BRIGHT else 0)
+        if bright.size:
+            for t in times[first[j] : first[j + 1]]:
+                bright[t] += 1.0
+        for i in range(width) if cross else range(j, j + 1):
+            starts, sums = times[first[i] : first[i + 1]], out[i, j if cross else 0]
+            if bright.size:
+                add_weighted_windows(bright, starts, np.ones(starts.size), 0, delays + 1, sums)
+            elif peak[j]:
+                for lag in range(0, delays + 1, WIDE):
+                    if delays - lag < NARROW:
+                        _add_windows(trace, starts, 255 // peak[j], lag, sums, NARROW)
+                    else:
+                        _add_windows(trace, starts, 255 // peak[j], lag, sums, WIDE)
+        trace[:] = 0
+
+
+@kernel
+def _by_detector(time: Any, detector: Any, traces: Any) -> Any:
+    """Fill the traces. Return the times sorted by detector, their bounds, and each trace's peak."""
+    width = traces.shape[0]
+    place = np.zeros(width + 1, np.uint64)
+    for n in range(time.size):
+        place[detector[n]] += np.uint64(1)
+    first = np.zeros(width + 1, np.int64)
+    for i in range(width):
+        first[i + 1] = first[i] + np.int64(place[i])
+        place[i] = first[i]
+    times, peak = np.empty(time.size, np.uint32), np.zeros(width, np.uint8)
+    for n in range(time.size):
+        i, t = detector[n], np.uint32(time[n])
+        times[place[i]] = t
+        place[i] += np.uint64(1)
+        traces[i, t] = count = np.uint8(traces[i, t] + 1)
+        peak[i] = max(peak[i], count)  # it has passed _BRIGHT long before a byte wraps round
+    return times, first, peak
+
+
+@kernel
+def _add_windows(trace: Any, starts: Any, batch: int, lag: int, sums: Any, lanes: int) -> None:
+    # No byte can overflow within `batch` photons.
+    for begin in range(0, starts.size, batch):
+        total = zeros(trace, lanes)
+        for n in range(begin, min(begin + batch, starts.size)):
+            total += load(trace, lag + starts[np.uint64(n)], lanes)
+        add_to(sums, lag, total)
+
+
+@kernel
+def add_weighted_windows(
+    trace: Any, starts: Any, weights: Any, low: int, high: int, sums: Any
+) -> None:
+    """Add Σ weight · trace[start + τ] to sums[τ], for τ from `low` to at least `high` - 1."""
+    for lag in range(low, high, FLOATS):
+        total = zeros(trace, FLOATS)
+        for n in range(starts.size):
+            total += weights[n] * load(trace, lag + starts[n], FLOATS)
+        add_to(sums, lag, total)

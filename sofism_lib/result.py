@@ -1,0 +1,63 @@
+"""A result on disk: result.nc, overview.png and images.ome.tif."""
+
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from .errors import InputError
+from .labels import length_unit, steps
+from .output import staged
+
+FORMAT_VERSION = 1
+IMAGES = ("clsm", "ism", "sofism", "sofism_fr", "sofism_error")
+
+
+def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:
+    """Write `result.nc`, `overview.png` and, if there are images, `images.ome.tif`.
+
+    They appear together or not at all, and replace only files of the same names.
+    """
+    from .plot import overview
+
+    # Each file is formed in memory: HDF5 does not recover from a disk that fills under it.
+    files = {name: io.BytesIO() for name in ("result.nc", "overview.png")}
+    result.to_netcdf(files["result.nc"], engine="h5netcdf")  # type: ignore[call-overload]
+    overview(result).savefig(files["overview.png"], dpi=110, pil_kwargs={"compress_level": 3})
+    if "clsm" in result:
+        files["images.ome.tif"] = _ome_tiff(result)
+    with staged(directory) as scratch:
+        for name, content in files.items():
+            (scratch / name).write_bytes(content.getbuffer())
+
+
+def _ome_tiff(result: xr.Dataset) -> io.BytesIO:
+    import tifffile
+
+    names = [name for name in IMAGES if name in result]
+    about: dict[str, object] = {"axes": "CYX", "Channel": {"Name": names}}
+    about["Name"] = "SOFISM of simulated photons" if result.attrs.get("simulated") else "SOFISM"
+    if length_unit(result) == "nm":
+        for axis, step in zip("YX", steps(result), strict=True):
+            about |= {f"PhysicalSize{axis}": step / 1e3, f"PhysicalSize{axis}Unit": "µm"}
+    stack = np.array([result[name].transpose("y", "x") for name in names], np.float32)
+    content = io.BytesIO()
+    tifffile.imwrite(content, stack, ome=True, photometric="minisblack", metadata=about)
+    return content
+
+
+def open_result(path: Path) -> xr.Dataset | None:
+    """Return the result in a file or folder, or None if the path names something else."""
+    file = path / "result.nc" if path.is_dir() else path
+    if file.suffix != ".nc" or not file.is_file():
+        return None
+    try:
+        result = xr.load_dataset(file, engine="h5netcdf")
+        version = int(result.attrs["format_version"])
+    except (OSError, ValueError, KeyError):
+        raise InputError(f"{file}: this is not a readable result. Make it again.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{file}: a newer version of sofism wrote it. Upgrade to read it.")
+    return result

@@ -1,0 +1,149 @@
+"""The sparse kernels against the dense equations."""
+
+from itertools import combinations, permutations
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from sofism_lib.correlation.binning import DROPPED, bin_photons, gate
+from sofism_lib.correlation.dense import dense_correlation, highpass
+from sofism_lib.correlation.plan import Plan
+from sofism_lib.correlation.resolved import pair_curves, total_curves
+from sofism_lib.correlation.summed import Weights, pair_sums
+from sofism_lib.correlation.third import triple_sums
+from sofism_lib.scan import Photons
+
+
+def dwells(seed, plan, width, photons):
+    """Random dwells with `photons` each: the kernel's input, and the counts by plain NumPy."""
+    rng = np.random.default_rng(seed)
+    length = plan.trim_ps + plan.bins * plan.bin_ps + 77_777
+    start = 10**15 + length * np.arange(len(photons))
+    time = np.concatenate(
+        [s + np.sort(rng.integers(0, length, n)) for s, n in zip(start, photons, strict=True)]
+    )
+    detector = rng.integers(0, width, time.size).astype(np.uint8)
+    counts = np.zeros((len(start), plan.bins, width))
+    for dwell, begin in enumerate(start + plan.trim_ps):
+        index = (time - begin) // plan.bin_ps
+        inside = (index >= 0) & (index < plan.bins)
+        np.add.at(counts[dwell], (index[inside], detector[inside]), 1)
+    return bin_photons(Photons(time, detector), start, plan, np.ones(width, bool)), counts
+
+
+def dead_time_gain(counts, plan):
+    load = counts.sum(0) / (plan.bins * plan.bin_ps) * plan.dead_time_ps
+    return (1 - np.minimum(load, 0.9)) ** -plan.dead_time_power
+
+
+def assert_equal_to_peak(found, expected):
+    assert np.abs(found - expected).max() <= 1e-6 * np.abs(expected).max() + 1e-13
+
+
+@st.composite
+def cases(draw):
+    bins = draw(st.integers(2, 700))
+    plan = Plan(
+        gate_ps=0,
+        trim_ps=draw(st.sampled_from([0, 123_456, 300_000_000])),
+        bin_ps=draw(st.sampled_from([333_333, 2_500_000, 10_000_000, 50_000_000])),
+        bins=bins,
+        delays=draw(st.integers(1, min(bins - 1, 300))),
+        highpass_hz=draw(st.sampled_from([0.0, 5.0, 250.0, 900.0])),
+        dead_time_ps=draw(st.sampled_from([0.0, 50e3])),
+        dead_time_power=draw(st.integers(1, 2)),
+    )
+    photons = draw(st.lists(st.sampled_from([0, 1, 2, 40, 2000, 30_000]), min_size=1, max_size=3))
+    return draw(st.integers(0, 99)), plan, draw(st.sampled_from([2, 3, 18, 21, 45])), photons
+
+
+PAPER = Plan(0, 300_000_000, 2_500_000, 3840, 72, 250.0, 50e3, 1)
+
+
+@settings(max_examples=60)
+@given(cases())
+@example((0, PAPER, 18, [3000, 0, 1, 400_000]))
+@example((0, PAPER._replace(delays=200), 19, [3000]))
+@example((0, PAPER._replace(delays=960), 2, [300_000]))
+@example((0, PAPER._replace(bins=40, delays=10, bin_ps=250_000_000), 2, [200_000]))
+def test_kernels_equal_the_dense_equations(case):
+    seed, plan, width, photons = case
+    binned, counts = dwells(seed, plan, width, photons)
+    resolved, (totals, coarse) = pair_curves(binned, plan), total_curves(binned, plan, 2)
+    decaying = Weights(plan.delays, ((1.0, 3.4), (0.5, 46.0)))
+    sums = {w: pair_sums(binned, plan, w) for w in (Weights(plan.delays), decaying)}
+    i, j = np.triu_indices(width, 1)
+    for dwell, traces in enumerate(counts):
+        gain = dead_time_gain(traces, plan)
+        dense = dense_correlation(traces * gain, plan.bin_us, plan.delays, plan.highpass_hz)
+        pairs = (dense[:, i, j] + dense[:, j, i]).T
+        assert_equal_to_peak(resolved[dwell, :, : plan.delays + 1], pairs)
+        assert_equal_to_peak(totals[dwell, 0], pairs.sum(0))
+        assert_equal_to_peak(totals[dwell, 1], np.einsum("tii->t", dense))
+        summed = highpass(traces @ gain, plan.bin_us, plan.highpass_hz)[: plan.bins // 2 * 2]
+        assert_equal_to_peak(coarse[dwell], summed.reshape(-1, 2).sum(1))
+        for weights, (values, tally) in sums.items():
+            assert_equal_to_peak(values[dwell].sum(1), pairs[:, 1:] @ weights.values(plan.bins))
+            assert np.array_equal(tally[dwell].sum(1), traces.sum(0))
+
+
+def test_each_stretch_holds_the_pairs_that_begin_in_it():
+    plan = PAPER._replace(dead_time_ps=0.0)
+    binned, (traces,) = dwells(1, plan, 2, [5000])
+    values, tally = pair_sums(binned, plan, Weights(72))
+    delta = highpass(traces, 2.5)
+    by_bin = np.zeros(3840)
+    for lag in range(1, 73):
+        by_bin[:-lag] += (delta[:-lag] * delta[lag:, ::-1]).sum(1) / (3840 - lag)
+    # The last stretch is longer by half the delay range, which lacks partners.
+    edges = np.ceil(np.arange(8) * (3840 - 36.6) / 8).astype(int) - (np.arange(8) > 0)
+    assert_equal_to_peak(values[0, 0], np.add.reduceat(by_bin, edges))
+    assert np.array_equal(tally[0], np.add.reduceat(traces, edges).T)
+
+
+@pytest.mark.parametrize("weights", [Weights(5), Weights(6, ((1.0, 2.0),))])
+def test_third_order_equals_a_dense_cumulant(weights):
+    plan = Plan(0, 0, 25_000_000, 200, 9, 250.0, 50e3, 2)
+    binned, counts = dwells(3, plan, 4, [900, 0, 50])
+    w, last = weights.values(200), weights.delays
+    t = np.arange(last, 200 - last)
+    for found, traces in zip(triple_sums(binned, plan, weights).sum(2), counts, strict=True):
+        d = highpass(traces, 25) * dead_time_gain(traces, plan)
+        expected = [
+            sum(
+                w[a - 1] * w[b - 1] * np.mean(d[t - a, j] * d[t, i] * d[t + b, k])
+                for i, j, k in permutations(triple)
+                for a in range(1, last + 1)
+                for b in range(1, last + 1)
+            )
+            for triple in combinations(range(4), 3)
+        ]
+        assert_equal_to_peak(found, np.array(expected))
+
+
+@given(st.lists(st.tuples(st.integers(0, 60), st.integers(0, 2)), max_size=25))
+def test_gate_drops_exactly_the_photons_near_another_detector(events):
+    time, detector = np.array(sorted(events), np.int64).reshape(-1, 2).T
+    near = (abs(time[:, None] - time) <= 10) & (detector[:, None] != detector)
+    found = gate(Photons(time.copy(), detector.astype(np.uint8)), 10)
+    assert np.array_equal(found, np.where(near.any(1), DROPPED, detector))
+
+
+def test_a_photon_on_a_bin_edge_opens_the_next_bin():
+    plan = PAPER._replace(trim_ps=0, bin_ps=333_333)
+    edges = np.arange(3841) * 333_333
+    time = np.sort(np.concatenate([edges, edges - 1]))
+    binned = bin_photons(
+        Photons(time, np.zeros(time.size, np.uint8)), edges[:1], plan, np.ones(1, bool)
+    )
+    assert (binned.dense(0, 3840) == 2).all()
+
+
+def test_filter_has_the_papers_gain():
+    t_s = (np.arange(40_000) + 0.5) * 25e-6
+    for frequency_hz in (100, 240, 250, 260, 1000):
+        wave = np.cos(2 * np.pi * frequency_hz * t_s)
+        gain = 1 / (1 + np.exp(-4 * (frequency_hz - 250) / 20))
+        assert highpass(3 + wave, 25) == pytest.approx(gain * wave, abs=1e-9)
