@@ -15,8 +15,10 @@ from .microscope import blank_scan
 from .optics import INNER, LAYOUT, overlaps
 from .samples import Array
 from .scene import Scene, build, paint
+from .schema import Recipe
 
 _TIMES = ("bin_us", "trim_start_us", "trim_end_us", "highpass_hz", "curve_us", "max_delay_us")
+_BLOCKS = ("block", "delay")
 
 
 def expected(
@@ -24,92 +26,92 @@ def expected(
 ) -> xr.Dataset:
     """Return the mean of a result over all photon seeds, with true shifts and flat delay weights.
 
-    It includes the efficiencies, dark counts, bleaching, drift, binning and filter. It leaves out
-    wobble, settling, crosstalk, afterpulsing, and what dead time and the gate take away.
+    It includes the efficiencies, dark counts, bleaching, drift, binning and filter, and in the
+    curves the wobble. It leaves out settling, laser noise, crosstalk, afterpulsing, and what dead
+    time and the gate take away.
 
     Parameters
     ----------
     source : Scan, str, path or Recipe
         A scan from `scan`, or its recipe.
     like : xarray.Dataset, optional
-        A result whose settings and detectors to take.
+        A result whose settings and detectors to take. It also lends the scatter of its blocks, so
+        that `fit_decay` weights both alike.
     **settings
         Analysis settings, as for `reconstruct`. With no `max_delay_us`, 180 is taken.
 
     Returns
     -------
     xarray.Dataset
-        `counts`, `used`, `correlation` and `autocorrelation`, and for a scan `clsm`, `ism` and
-        `sofism`, all as in a result. `repeat_counts` and `repeat_correlation` show the fading.
-        With other delays or weights, `sofism` scales as the weighted sum of `correlation`.
+        `counts`, `used`, `correlation` and `autocorrelation`, and for a scan `clsm`, `ism`,
+        `sofism` and `correlation_repeats`, all as in a result; also `counts_repeats` (repeat).
+        `decay` (delay) is the curve of blinking alone: with other delays or weights, `sofism`
+        scales as its weighted sum.
     """
     if isinstance(source, Scan):
         if source.truth is None:
             raise InputError(f"{source.name} carries no truth. Give its recipe in place of it.")
-        source = recipes.Recipe.model_validate_json(source.truth.attrs["recipe_json"])
+        source = Recipe.model_validate_json(source.truth.attrs["recipe_json"])
     scene = build(recipes.recipe(source))
     recipe, blank = scene.recipe, blank_scan(scene.recipe)
-    if like is not None:
-        taken = {name: like.attrs[name] for name in _TIMES if like.attrs.get(name, "") != ""}
-        taken["correct_drift"] = bool(like.attrs.get("correct_drift"))
-        settings = taken | {"detectors": like.detector[like.used > 0].values.tolist()} | settings
-    chosen, _ = settle(blank, Settings(**settings))
-    plan, automatic = make_plan(blank, chosen), chosen["max_delay_us"] == "auto"
-    last = min(
-        plan.delays, plan.delays_to(FALLBACK_DELAY_US if automatic else chosen["max_delay_us"])
-    )
+    chosen, _ = settle(blank, Settings(**_settings_of(like) | settings))
+    plan, delay_us = make_plan(blank, chosen), chosen["max_delay_us"]
+    last = min(plan.delays, plan.delays_to(FALLBACK_DELAY_US if delay_us == "auto" else delay_us))
     hot = recipe.detector.hot_pixels if recipe.detector.hot_hz else ()
     used = np.isin(LAYOUT.ids, chosen["detectors"] or np.setdiff1d(INNER, hot))
     used &= ~np.isin(LAYOUT.ids, chosen["exclude"])
 
-    rates, shares = dyes.relaxation(recipe)
-    decay = _filtered(_binned(rates[1:], shares[0] * shares[1:], plan), plan)
-    shot = _filtered(np.r_[1.0, np.zeros(plan.bins - 1)], plan)
-    sums = [
-        _recording(scene, n, used, plan, chosen["correct_drift"]) for n in range(len(scene.drift))
-    ]
+    aligned = chosen["correct_drift"]
+    sums = [_recording(scene, number, used, plan, aligned) for number in range(len(scene.drift))]
     counts, clsm, ism, sofism, cross, auto = (np.array(part) for part in zip(*sums, strict=True))
-    photons = plan.bins * (recipe.acquisition.repeats if blank.is_point else 1)
-    per_repeat = counts[:, used].sum(axis=(1, 2, 3))
+    shapes = np.array([_filtered(covariance, plan) for covariance in _covariances(recipe, plan)])
+    bins = plan.bins * (recipe.acquisition.repeats if blank.is_point else 1)
+    about = {"bin_us": plan.bin_us, "highpass_hz": plan.highpass_hz, "trace_bins": plan.bins}
     mean = xr.Dataset(
         {
-            "counts": (("detector", "y", "x"), photons * counts.sum(axis=0)),
+            "counts": (("detector", "y", "x"), bins * counts.sum(axis=0)),
             "used": ("detector", used),
-            "correlation": ("delay", cross.mean() * decay),
-            "autocorrelation": ("delay", auto.mean() * decay + per_repeat.mean() * shot),
+            "decay": ("delay", cross[:, 0].mean() * shapes[0], about),
         },
-        {
-            "detector": list(LAYOUT.ids),
-            "delay": ("delay", np.arange(plan.delays + 1) * plan.bin_us, {"units": "µs"}),
-        },
+        {**blank.coords, "delay": ("delay", np.arange(plan.delays + 1) * plan.bin_ps / 1e6)},
         {name: chosen[name] for name in _TIMES} | {"max_delay_us": last * plan.bin_us},
     )
+    mean["delay"].attrs["units"] = "µs"
+    for name, sizes in {"correlation": cross, "autocorrelation": auto}.items():
+        curve, blocks = sizes.mean(axis=0) @ shapes, f"{name}_blocks"
+        scatter = np.zeros((1, 1))
+        if like is not None and blocks in like and like["delay"].size == curve.size:
+            scatter = (like[blocks] - like[name]).values
+        mean[name], mean[blocks] = ("delay", curve, about), (_BLOCKS, curve + scatter, about)
     if blank.is_point:
         return mean
-    grid = zip("yx", blank.shape, strict=True)
     return mean.assign(
-        clsm=(("y", "x"), photons * clsm.sum(axis=0)),
-        ism=(("y", "x"), photons * ism.sum(axis=0)),
-        sofism=(("y", "x"), sofism.mean(axis=0) * decay[1 : last + 1].sum()),
-        repeat_counts=("repeat", photons * per_repeat),
-        repeat_correlation=(("repeat", "delay"), np.outer(cross, decay)),
-    ).assign_coords(
-        {
-            axis: (axis, recipe.acquisition.step_nm * np.arange(n), {"units": "nm"})
-            for axis, n in grid
-        }
+        clsm=(("y", "x"), bins * clsm.sum(axis=0)),
+        ism=(("y", "x"), bins * ism.sum(axis=0)),
+        sofism=(("y", "x"), sofism.mean(axis=0) * shapes[0, 1 : last + 1].sum()),
+        counts_repeats=("repeat", bins * counts[:, used].sum(axis=(1, 2, 3))),
+        correlation_repeats=(("repeat", "delay"), cross @ shapes, about),
     )
+
+
+def _settings_of(result: xr.Dataset | None) -> dict[str, Any]:
+    if result is None:
+        return {}
+    return {name: result.attrs[name] for name in _TIMES if result.attrs.get(name, "") != ""} | {
+        "correct_drift": bool(result.attrs.get("drift_corrected")),
+        "detectors": result["detector"].values[result["used"].values > 0].tolist(),
+    }
 
 
 def _recording(scene: Scene, number: int, used: Any, plan: Plan, aligned: bool) -> list[Any]:
-    """Return one recording's mean counts in a bin, and the products of counts that blink."""
+    """Return one recording's images for one bin, and the sizes of the `_covariances` in it."""
     light, bin_s, still = scene.beams, plan.bin_us / 1e6, np.zeros(2)
     drift = scene.drift[number] * aligned
     peaks, on = scene.peaks_hz() * bin_s, dyes.relaxation(scene.recipe)[1][0]
     dark = detector.dark_rates_hz(scene.recipe.detector) * bin_s
 
-    def image(element: Any, moved: Array) -> Array:
-        heights, centre = on * peaks[:, element], light.shifts[element]
+    def image(element: Any, moved: Array, nudge: Array = still) -> Array:
+        heights, centre = on * peaks[:, element], light.shifts[element] + nudge
         return dark[element] + paint(scene, heights, light.ism, centre, number, moved)
 
     def product(heights: Array, centre: Array, moved: Array) -> Array:
@@ -117,26 +119,37 @@ def _recording(scene: Scene, number: int, used: Any, plan: Plan, aligned: bool) 
 
     ids = np.flatnonzero(used)
     counts = np.array([image(element, still) for element in LAYOUT.ids])
-    clsm = np.sum([image(i, drift) for i in ids], axis=0)
+    clsm = np.sum([image(i, drift) for i in ids] if drift.any() else counts[used], axis=0)
     ism = np.sum([image(i, light.shifts[i] + drift) for i in ids], axis=0)
-    auto = sum(product(peaks[:, i] ** 2, light.shifts[i], still).sum() for i in ids)
+    # A wobble is small, so each count swings in proportion to its slope per nm.
+    angle = np.radians(scene.recipe.scanner.wobble_deg)
+    nudge = np.array([np.sin(angle), np.cos(angle)])
+    slopes = np.array([image(i, still, nudge) - counts[i] for i in ids])
+    squares = sum(product(peaks[:, i] ** 2, light.shifts[i], still).sum() for i in ids)
+    auto = squares, (slopes**2).sum(), counts[used].sum()
+
     # Two images multiply to one Gaussian at their midpoint, which many pairs share.
     i, j = (ids[side] for side in np.triu_indices(len(ids), 1))
     middles = np.round((light.shifts[i] + light.shifts[j]) / 2, 3)
-    sofism, cross = np.zeros(counts.shape[1:]), 0.0
+    sofism, pairs = np.zeros(counts.shape[1:]), 0.0
     for middle in np.unique(middles, axis=0):
         a, b = (side[(middles == middle).all(axis=1)] for side in (i, j))
         heights = 2 * (peaks[:, a] * peaks[:, b] * overlaps(light, scene.places[:, 2], a, b)).sum(1)
-        cross += product(heights, middle, still).sum()
+        pairs += product(heights, middle, still).sum()
         sofism += product(heights, middle, middle + drift)
-    return [counts, clsm, ism, sofism, cross, auto]
+    return [counts, clsm, ism, sofism, (pairs, (slopes.sum(0) ** 2).sum() - auto[1], 0), auto]
 
 
-def _binned(rates_hz: Array, variances: Array, plan: Plan) -> Array:
-    """Return the covariance of a sum of exponentials, averaged over bins, at each lag."""
-    x = rates_hz * plan.bin_us / 1e6
-    later = np.exp(-np.outer(np.arange(plan.bins - 1), x)) * (np.expm1(-x) / x) ** 2
-    return np.vstack([2 * (x + np.expm1(-x)) / x**2, later]) @ variances
+def _covariances(recipe: Recipe, plan: Plan) -> list[Array]:
+    """Return the covariances of blinking, wobble and shot noise between bins, at each lag."""
+    (rates, shares), lags = dyes.relaxation(recipe), np.arange(plan.bins)
+    x = rates[1:] * plan.bin_us / 1e6
+    later = np.exp(-np.outer(lags[:-1], x)) * (np.expm1(-x) / x) ** 2
+    blinking = np.vstack([2 * (x + np.expm1(-x)) / x**2, later]) @ (shares[0] * shares[1:])
+    swings = np.array(recipe.scanner.wobble_nm)
+    cycles = recipe.scanner.wobble_hz * plan.bin_us / 1e6 * np.arange(1, len(swings) + 1)
+    wobble = np.cos(2 * np.pi * np.outer(lags, cycles)) @ (swings * np.sinc(cycles)) ** 2 / 2
+    return [blinking, wobble, 1.0 * (lags == 0)]
 
 
 def _filtered(covariance: Array, plan: Plan) -> Array:

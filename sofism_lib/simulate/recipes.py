@@ -41,6 +41,11 @@ def recipe(recipe: RecipeLike = "af647_cell", **overrides: Any) -> Recipe:
         path = _find(recipe, Path())
         source, values = os.fspath(recipe), {"name": path.stem}
         _load(values, path, ())
+        if empty := [section for section in _SECTIONS if not values[section]]:
+            raise InputError(
+                f"{source}: the recipe has no [{empty[0]}]. To build on a whole one, make "
+                'based_on = "af647_cell" its first line.'
+            )
     _lay(values, {key: value for key, value in overrides.items() if value is not None}, source)
     return Recipe.parse(values, source)
 

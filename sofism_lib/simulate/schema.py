@@ -57,7 +57,7 @@ class Sample(Record):
 
     kind: Literal["cell", "filament", "line_pairs", "molecules", "bead", "points"]
     seed: Annotated[int, Field(ge=0)] = 0
-    size_um: Annotated[float, Field(gt=0, le=200)] = 24.0
+    size_um: Annotated[float, Field(ge=1, le=200)] = 24.0
     labels_per_um: Annotated[float, Field(gt=0, le=1000)] = 40.0
     width_nm: Annotated[float, Field(ge=0, le=1e4)] = 0.0
     unevenness: Annotated[float, Field(ge=0, le=2)] = 0.0

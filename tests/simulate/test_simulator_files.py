@@ -178,8 +178,17 @@ def test_a_wrong_recipe_is_named_and_leaves_nothing(tmp_path, overrides, message
     assert not list(tmp_path.iterdir())
 
 
-def test_a_recipe_cannot_rest_on_itself(tmp_path):
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('based_on = "mine.toml"', "goes in a circle"),
+        ('based_on = "parts/instrumnt"', "Did you mean 'parts/instrument'"),
+        ("repeats = 2", "make based_on"),
+        ('based_on = "bead"\n[buffers.mine]\nbleach_per_s = -1', "buffers.mine: bleach_per_s"),
+    ],
+)
+def test_a_wrong_file_is_named(tmp_path, text, message):
     path = tmp_path / "mine.toml"
-    path.write_text('based_on = "mine.toml"', encoding="utf-8")
-    with pytest.raises(sf.InputError, match="circle"):
+    path.write_text(text, encoding="utf-8")
+    with pytest.raises(sf.InputError, match=f"mine.toml: .*{message}"):
         sim.recipe(path)

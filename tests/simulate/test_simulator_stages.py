@@ -309,5 +309,5 @@ def test_expected_counts_are_the_mean_of_the_photons():
     mean = sim.expected(scan, trim_start_us=0, trim_end_us=0)
     found = counts(scan)
     assert np.mean((found.sum(0) - mean.counts) ** 2 / mean.counts) == pytest.approx(1, abs=0.07)
-    assert mean.repeat_counts[2] < 0.5 * mean.repeat_counts[0]
-    np.testing.assert_allclose(found[:, mean.used].sum((1, 2, 3)), mean.repeat_counts, rtol=0.006)
+    assert mean.counts_repeats[2] < 0.5 * mean.counts_repeats[0]
+    np.testing.assert_allclose(found[:, mean.used].sum((1, 2, 3)), mean.counts_repeats, rtol=0.006)
