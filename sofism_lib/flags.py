@@ -31,7 +31,7 @@ def flags(record: type[Record], leave_out: tuple[str, ...] = ()) -> Callable[[An
             look: dict[str, Any] = {"default": None, "help": text, "metavar": "|".join(forms)}
             if bool in kinds:
                 flag, look = f"{flag}/--no-{flag}", {"default": None, "help": text}
-            elif tuple in map(get_origin, kinds) and ... not in kinds:
+            elif any(get_origin(kind) is tuple for kind in kinds) and ... not in kinds:
                 look |= {"nargs": 2, "metavar": "NY NX"}
             command = click.option(f"--{flag}", name, type=None if bool in kinds else str, **look)(
                 command

@@ -45,6 +45,7 @@ def hexagonal_23() -> Layout:
 def square(side: int) -> Layout:
     """Return a `side` × `side` array, numbered row by row."""
     count = side * side
-    positions = np.indices((side, side)).reshape(2, count).T - (side - 1) / 2
+    positions = np.indices((side, side), np.float64).reshape(2, count).T
+    positions -= (side - 1) / 2
     corners = (0, side - 1, count - side, count - 1)
     return Layout(f"{side} × {side} square", tuple(range(count)), positions, count // 2, corners)

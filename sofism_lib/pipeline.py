@@ -188,7 +188,8 @@ def _add_drift(result: xr.Dataset) -> xr.DataArray | None:
 
 def _choose_delays(scan: Scan, result: xr.Dataset) -> tuple[float, Any]:
     """Return the image's maximum delay and its weights, and record them."""
-    attrs, decays = result.attrs, ()
+    attrs = result.attrs
+    decays: Any = ()
     delay_us, bin_us = attrs["max_delay_us"], attrs["bin_us"]
     fallback_us = max(min(FALLBACK_DELAY_US, attrs["curve_us"]), bin_us)
     if delay_us == "auto" and result["used"].sum() < FEWEST_DETECTORS:

@@ -24,7 +24,7 @@ def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:
 
     # Each file is formed in memory: HDF5 does not recover from a disk that fills under it.
     files = {name: io.BytesIO() for name in ("result.nc", "overview.png")}
-    result.to_netcdf(files["result.nc"], engine="h5netcdf")  # type: ignore[call-overload]
+    result.to_netcdf(files["result.nc"], engine="h5netcdf")
     overview(result).savefig(files["overview.png"], dpi=110, pil_kwargs={"compress_level": 3})
     if "clsm" in result:
         files["images.ome.tif"] = _ome_tiff(result)

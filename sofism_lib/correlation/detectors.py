@@ -10,7 +10,6 @@ from scipy import ndimage
 from ..errors import InputError
 from ..scan import Scan
 
-_HOT_RATIO = 1.7  # of the background that its fellows predict
 _HOT_CPS = 150.0  # ordinary dark counts differ by less
 _DEAD_RATIO = 0.005  # of the median detector's counts
 
@@ -65,42 +64,44 @@ def _find_hot(scan: Scan, counts: NDArray[Any], dead: NDArray[np.bool_]) -> NDAr
         return hot
     rates = counts[live] / np.maximum(visits, 1)
     light = ndimage.gaussian_filter(np.sqrt(np.abs(rates)).sum(0), 1.5, mode="nearest")
-    dark = (visits > 0) & (light <= np.quantile(light[visits > 0], 0.15))
+    dark = (visits > 0) & (light <= np.quantile(light[visits > 0], 0.1))
     floor = counts[live][:, dark].sum(1, dtype=float)
     signal = rates[:, visits > 0].mean(1) * visits[dark].sum() - floor
-    # A healthy floor is flat (dark counts, haze), or follows the signal, or the spot's shape.
-    expected = np.full(live.size, np.median(floor))
+    # A healthy floor follows the detector's signal, or is as flat or as smooth as haze.
     lit = signal > 5 * np.sqrt(np.abs(floor) + 1)
-    if contrast := lit.sum() > live.size / 2:
-        expected = np.maximum(expected, np.median(floor[lit] / signal[lit]) * signal)
-    if scan.layout.positions is not None and live.size > 8:
-        expected = np.maximum(expected, _spot_from_others(scan.layout.positions[live], floor))
-    elif not contrast:
-        expected[:] = 3 * np.sort(floor)[-2]
+    contrast = lit.sum() > live.size / 2
+    following = np.median(floor[lit] / signal[lit]) * signal if contrast else 0.0
+    if scan.layout.positions is not None and live.size > 12:
+        ratio = 1.35 if contrast else 2.2  # with no dark place, the spot's own shape can mislead
+        expected = _smooth_spot(scan.layout.positions[live], floor, ratio)
+    else:
+        ratio = 2.0
+        expected = np.maximum(following, np.median(floor) if contrast else 2.5 * np.sort(floor)[-2])
     least = _HOT_CPS * visits[dark].sum() * scan.dwell_ps * 1e-12
-    excess = floor - expected
-    hot[live] = (floor > _HOT_RATIO * expected) & (excess > least + 6 * np.sqrt(abs(expected) + 1))
+    clear = floor - expected > least + 6 * np.sqrt(abs(expected) + 1)
+    hot[live] = clear & (floor > ratio * expected) & (floor > 1.15 * following)
     return hot
 
 
-def _spot_from_others(positions: NDArray[np.float64], counts: NDArray[np.float64]) -> NDArray[Any]:
-    """Predict each element's counts from a smooth spot through the other elements."""
-    radius = np.hypot(*(positions - positions.mean(0)).T)
-    # The term in the radius itself lets the spot be more pointed than a Gaussian, as over haze.
-    terms = np.column_stack([np.ones(len(counts)), positions, radius**2, radius])
-    level, expected = np.log(np.abs(counts) + 1), np.empty(len(counts))
-    for n in range(len(counts)):
-        others = np.arange(len(counts)) != n
-        for _ in range(2):  # once more without the worst, which may be hot as well
-            fit = terms @ np.linalg.lstsq(terms[others], level[others])[0]
-            others[np.argmax(np.where(others, level - fit, -np.inf))] = False
-        expected[n] = np.exp(fit[n])
-    return expected
+def _smooth_spot(positions: NDArray[Any], counts: NDArray[Any], ratio: float) -> NDArray[Any]:
+    """Fit an elliptical Gaussian to the counts, leaving out those that miss it by `ratio`."""
+    y, x = positions.T
+    terms = np.column_stack([np.ones(y.size), y, x, y * y, x * x, y * x])
+    level, kept = np.log(np.abs(counts) + 3), np.ones(y.size, bool)
+    while True:
+        projection = terms @ np.linalg.pinv(terms * kept[:, None])
+        fit = projection @ level
+        # How far each element lies from a fit through the others alone.
+        miss = np.abs(level - fit) / np.maximum(1 - np.diag(projection), 0.05) * kept
+        worst = np.argmax(miss * np.abs(level - fit))
+        if miss[worst] < np.log(ratio) or kept.sum() <= 0.75 * y.size:
+            return np.exp(fit)
+        kept[worst] = False
 
 
 def central_detector(scan: Scan, counts: NDArray[Any], used: NDArray[np.bool_]) -> int:
     """Return the id of the array's centre, or of the brightest used detector in its place."""
     ids = np.array(scan.layout.ids)
-    if scan.layout.centre in ids[used]:
-        return int(scan.layout.centre)
+    if scan.layout.centre is not None and scan.layout.centre in ids[used]:
+        return scan.layout.centre
     return int(ids[used][counts[used].sum((1, 2)).argmax()])

@@ -54,7 +54,7 @@ class _Job(NamedTuple):
     channel_px: NDArray[np.float64]  # (pair or triple, 2)
     drift_px: NDArray[np.float64]  # (repeat, 2)
 
-    def __call__(self, item: tuple[Block, NDArray[np.float64], NDArray[np.bool_]]) -> Any:
+    def run(self, item: tuple[Block, NDArray[np.float64], NDArray[np.bool_]]) -> Any:
         block, scale, inside = item
         binned = bin_photons(block.load(), block.start_ps, self.plan, self.used)
         drift = self.drift_px[block.repeat[0]]
@@ -136,7 +136,7 @@ def form_images(
     signal: Any = 0.0
     light: Any = 0.0
     with _one_blas_thread() if order == 3 else nullcontext():
-        results = zip(scan.blocks, ordered_map(job, items, "reassigning"), strict=True)
+        results = zip(scan.blocks, ordered_map(job.run, items, "reassigning"), strict=True)
         for _, strips in groupby(results, key=lambda result: result[0].repeat[0]):
             repeat = np.zeros_like(total)
             for _, (rows, strip, by_pair, products) in strips:

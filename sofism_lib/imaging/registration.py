@@ -93,7 +93,7 @@ def _peak(cross: NDArray[Any], shape: tuple[int, ...]) -> tuple[NDArray[Any], ND
     # At the top, whatever is left of the spectrum's imaginary part is noise.
     scatter = np.einsum("nk,ck->nc", terms.imag**2, kk).reshape(-1, 2, 2)
     covariance = _WINDOW_COST * inverse @ scatter @ inverse
-    return step, np.where(cross.any((1, 2))[:, None, None], covariance, np.eye(2) * 1e6)
+    return step, np.where(np.any(cross, (1, 2), keepdims=True), covariance, np.eye(2) * 1e6)
 
 
 _WINDOW_COST = 1.4  # the window makes neighbouring frequencies share their noise

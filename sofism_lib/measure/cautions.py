@@ -17,9 +17,9 @@ def contrast(result: xr.Dataset) -> Iterator[str]:
     frequency_hz, false = hum(result)
     if abs(false) > max(error, 0.03 * abs(signal)):
         yield (
-            f"An oscillation near {frequency_hz:.0f} Hz, from beam wobble or laser noise, passes "
-            f"the filter. It adds a false signal of {abs(false) / error:.1f} standard errors, "
-            f"{min(abs(false / signal), 1):.0%} of the whole. Remove its source, or raise "
+            f"An oscillation near {frequency_hz:.0f} Hz, from beam wobble, laser noise or room "
+            f"light, passes the filter. Its false signal is {abs(false) / error:.1f} standard "
+            f"errors, {min(abs(false / signal), 1):.0%} of the whole. Remove its source, or raise "
             "highpass_hz above it."
         )
     if signal > SIGNIFICANT * error and common_to_all_pairs(result):
@@ -30,7 +30,7 @@ def contrast(result: xr.Dataset) -> Iterator[str]:
     if result.attrs["verdict"] != "blinking":
         yield (
             "No significant blinking: the sample is steady or too dim, and any pattern in the "
-            "correlation is noise or artefact. Check the buffer and the power, or take more repeats."
+            "correlation is noise or artefact. Check the buffer and power, or take more repeats."
         )
 
 
@@ -78,7 +78,7 @@ def exposure(data: xr.Dataset) -> Iterator[str]:
 
 def mirrored_lines(data: xr.Dataset) -> Iterator[str]:
     """Warn if the image would be smoother with every other line reversed."""
-    complete = (data["visits"].values > 0).all(1)
+    complete = data["visits"].values.min(1) > 0
     image = data["counts"].values[data["used"].values].sum(0) / np.maximum(data["visits"].values, 1)
     lines = np.sqrt(np.abs(image))
     above, below = (side[complete[1:] & complete[:-1]] for side in (lines[:-1], lines[1:]))

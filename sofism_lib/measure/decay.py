@@ -94,7 +94,7 @@ def fit_decay(
     if components not in (1, 2, 3) or model not in ("filtered", "plain") or curve not in _CURVES:
         raise InputError(
             f"Cannot fit {components!r} components of the {model!r} model to the {curve!r} curve. "
-            "Give 1 to 3 components, model 'filtered' or 'plain', and curve 'cross', 'auto' or 'sum'."
+            "Give 1 to 3, 'filtered' or 'plain', and 'cross', 'auto' or 'sum'."
         )
     if missing := [
         n + end for n in _CURVES[curve] for end in ("", "_blocks") if n + end not in data
@@ -122,7 +122,7 @@ def _fit(
 
     points, delay = weighted_points(measured, blocks), measured["delay"].values
     limits = np.log([measured.attrs["bin_us"] / 4, 10 * delay[-1]])
-    grid = np.linspace(*limits, 76)
+    grid = np.linspace(limits[0], limits[1], 76)
     always = np.ones((int(offset), delay.size))
     if model == "plain":
         shapes = np.exp(-np.outer(np.exp(-grid), delay))
@@ -153,7 +153,7 @@ def _fit(
 
     coarse = grid[3::4]
     start = best_of_grid(shape_at(coarse), fixed, points.values, count)
-    guess = np.linspace(*limits, count + 2)[1:-1] if start is None else coarse[start[0]]
+    guess = np.linspace(grid[0], grid[-1], count + 2)[1:-1] if start is None else coarse[start[0]]
     times, sizes, residual, converged = solve(guess, points.values)
     errors, n = np.full(2 * count, np.nan), len(points.scatter)
     if resamples > 1 and n >= 4:

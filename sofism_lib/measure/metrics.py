@@ -35,7 +35,7 @@ class _Job(NamedTuple):
     pair_px: NDArray[np.float64]
     group: NDArray[np.int64]
 
-    def __call__(self, item: tuple[Block, NDArray[np.float64], Strip]) -> list[NDArray[Any]]:
+    def run(self, item: tuple[Block, NDArray[np.float64], Strip]) -> list[NDArray[Any]]:
         block, scale, strip = item
         photons, wanted = block.load(), scale > 0
         pixel, scale, outs = block.pixel[wanted], scale[wanted], []
@@ -151,7 +151,7 @@ def _gather(scan: Scan, job: _Job, points: NDArray[np.int64]) -> tuple[list[Any]
         items.append((block, scale.flat[block.pixel], strip))
     by_group = [np.zeros((points.size, GROUPS, _depth(plan)), np.float32) for plan in job.plans]
     moments = [np.zeros((2, points.size, plan.delays)) for plan in job.plans]
-    results = zip(items, firsts, ordered_map(job, items, "choosing the delay"), strict=True)
+    results = zip(items, firsts, ordered_map(job.run, items, "choosing the delay"), strict=True)
     for _, strips in groupby(results, key=lambda result: result[0][0].repeat[0]):
         repeat = [np.zeros(groups[:, 0].shape) for groups in by_group]
         for _, first, outs in strips:

@@ -1,4 +1,4 @@
-"""Whether to believe a SOFISM image: is there blinking, how strong, and how many repeats to take."""
+"""Whether to believe a SOFISM image: is there blinking, how strong, and how long to scan."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def summed_signal(data: xr.Dataset) -> tuple[float, float]:
 
 
 def hum(data: xr.Dataset) -> tuple[float, float]:
-    """Return the strongest steady oscillation's frequency in Hz, and all such ones' false signal."""
+    """Return the strongest steady oscillation's frequency in Hz, and the false signal of all."""
     power, frequency = data["hum"].values, data["frequency"].values
     clear = power > _HUM_SIGNIFICANT * data["hum_error"].values
     delay_s = data["delay"].values[_tested(data)] * 1e-6
@@ -78,8 +78,9 @@ def judge(result: xr.Dataset) -> dict[str, Any]:
         `sofism` over the root-mean-square of its error, inside the ISM image's Otsu mask.
     """
     signal, error = summed_signal(result)
-    # The hum's part is found a little short, since it changes from one pixel to the next.
-    significance = (signal - 1.5 * max(hum(result)[1], 0)) / max(error, 1e-300)
+    # A hum changes from one pixel to the next, so its part is known only roughly.
+    false = max(hum(result)[1], 0)
+    significance = (signal - false) / max(float(np.hypot(error, false / 5)), 1e-300)
     blinking = significance > SIGNIFICANT and not common_to_all_pairs(result)
     found = {"verdict": "blinking" if blinking else "no blinking", "significance": significance}
     if "sofism" in result:

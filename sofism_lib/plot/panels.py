@@ -25,7 +25,8 @@ def image(
     pixels = values.transpose("y", "x").values
     if "norm" not in look:
         look = {"vmin": 0, "vmax": max(float(np.nanmax(pixels)), 1e-30)} | look
-    shown = axes.imshow(pixels, extent=extent, **{"cmap": "magma"} | look)
+    look.setdefault("cmap", "magma")
+    shown = axes.imshow(pixels, extent=extent, **look)
     axes.set(xticks=[], yticks=[], frame_on=False, autoscale_on=False)
     axes.set_title(TITLES.get(str(values.name), "") if title is None else title)
     if bar:
@@ -50,6 +51,7 @@ def curves(axes: Axes, data: xr.Dataset, *, log: bool = False) -> None:
         if name in data:
             axes.plot(data["delay"][1:], data[name][1:], label=label)
     axes.set(xlabel="Delay (µs)", ylabel="Correlation (counts² / bin²)")
+    axes.ticklabel_format(axis="y", scilimits=(-2, 4))
     axes.set_xscale("log" if log else "linear")
     axes.legend(loc="upper right")
 
@@ -61,7 +63,7 @@ def shifts(axes: Axes, result: xr.Dataset) -> None:
     # A junk shift of an unused detector should not squeeze the rest together.
     reach = 1.45 * max(np.abs([y[used], x[used]]).max(), 0.5 * steps(result).max())
     colours = np.where(off, "#D55E00", np.where(used, "#BFDCEF", "white"))
-    axes.scatter(x, y, 150, colours, edgecolors=np.where(used, "#0072B2", "0.65"), linewidths=0.7)
+    axes.scatter(x, y, 150, colours, edgecolors=np.where(used, "#0072B2", "0.65").tolist(), linewidths=0.7)
     for number, *place in zip(result["detector"].values, x, y, strict=True):
         axes.text(place[0], place[1], str(number), ha="center", va="center", size=6.5, clip_on=True)
     unit = length_unit(result)
