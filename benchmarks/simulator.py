@@ -9,6 +9,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import sofism_lib as sf
@@ -21,10 +22,12 @@ def _peak_mb() -> float:
         import psutil  # Jupyter brings it
 
         return psutil.Process().memory_info().peak_wset / 1e6
+    if sys.platform == "linux":  # where getrusage would count the parent's memory too
+        status = Path("/proc/self/status").read_text(encoding="utf-8")
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
     import resource
 
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def _write(overrides: dict[str, Any]) -> dict[str, float]:

@@ -74,9 +74,10 @@ def test_the_analysis_finds_the_expected_images_and_curves():
         assert (found - exact).std() < (1.2 * noise if name == "sofism" else 0.03 * exact.mean())
     for name in ("correlation", "autocorrelation"):
         assert mean[name][-1] < 0
-        np.testing.assert_allclose(
-            result[name], mean[name], rtol=0.01, atol=0.02 * float(mean.decay[1])
-        )
+        blocks = result[f"{name}_blocks"]
+        error = blocks.std("block", ddof=1) / np.sqrt(blocks.sizes["block"])
+        assert np.sqrt((((result[name] - mean[name]) / error) ** 2).mean()) < 1.3
+        assert float(result[name][0] / mean[name][0]) == pytest.approx(1, abs=0.04)
 
 
 def test_the_analysis_finds_the_expected_curve_at_a_point():
