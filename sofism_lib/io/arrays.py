@@ -67,7 +67,8 @@ def from_events(
     times = np.concatenate(all_times)
     order = np.argsort(times, kind="stable")
     recording = index(name, _chunks(Events(times[order], np.concatenate(codes)[order])))
-    return assemble([recording], range(len(ids)), layout, given, "arrays", notes)
+    scan = assemble([recording], range(len(ids)), layout, given, "arrays", notes)
+    return replace(scan, read_with={**scan.read_with, "channels": tuple(ids)})
 
 
 def _whole(name: str, values: ArrayLike, exact: bool = True) -> Ints:

@@ -170,5 +170,5 @@ def assemble(
         is_point=not scans,
         source=source,
         notes=tuple(dict.fromkeys(notes)),
-        **described(options, None, **used),
+        **described(options, None, channels=tuple(channels), **used),
     )

@@ -62,6 +62,11 @@ class Recording:
         begun = np.searchsorted(np.sort(self.lost_ps[:, 0]), stop_ps)
         return begun > np.searchsorted(np.sort(self.lost_ps[:, 1]), start_ps, "right")
 
+    def prolong_loss(self, start_ps: int, stop_ps: int) -> None:
+        """Let the losses within a stretch of time last to its end."""
+        within = (self.lost_ps[:, 1] > start_ps) & (self.lost_ps[:, 1] < stop_ps)
+        self.lost_ps[within, 1] = stop_ps
+
     def loader(self, table: Bytes, start_ps: int, stop_ps: int) -> Callable[[], Photons]:
         """Return a picklable way to get the photons of a stretch. See `_select` for `table`."""
         first, last, photons = self.spans.T
@@ -141,7 +146,7 @@ def _add_gaps(gaps: list[list[int]], events: Events, latest: int) -> list[list[i
     waiting = len(gaps)
     while waiting and gaps[waiting - 1][1] == NEVER:
         waiting -= 1
-        gaps[waiting][1] = int(around[1])
+        gaps[waiting][1] = max(gaps[waiting][0], int(around[1]))
     lost = np.flatnonzero(code == LOST)
     place = np.searchsorted(real, lost)
     starts = np.minimum(around[place], time_ps[lost])
@@ -176,46 +181,47 @@ def _survey(time_ps: Ints, code: Bytes) -> tuple[Ints, Ints, int, int]:
 
 
 def _load(decoders: list[Decoder], most: int, table: Bytes, start_ps: int, stop_ps: int) -> Photons:
-    time_ps, detector = np.empty(most, np.int64), np.empty(most, np.uint8)
+    time_ps, detector = np.empty(most + 1, np.int64), np.empty(most + 1, np.uint8)
     count, ordered = 0, True
     for decode in decoders:
-        count, ordered = _select(
-            *decode(), table, start_ps, stop_ps, time_ps, detector, count, ordered
-        )
+        first = count
+        count += _select(*decode(), table, start_ps, stop_ps, time_ps[first:], detector[first:])
+        ordered = ordered and _order(time_ps[:count], detector[:count], first)
     keep = slice(count) if ordered else np.argsort(time_ps[:count], kind="stable")
     return Photons(time_ps[keep], detector[keep])
 
 
 @kernel
 def _select(
-    time_ps: Ints,
-    code: Bytes,
-    table: Bytes,
-    start_ps: int,
-    stop_ps: int,
-    times: Ints,
-    detectors: Bytes,
-    count: int,
-    ordered: bool,
-) -> tuple[int, bool]:
-    """Append the photons of a stretch, whose detector is ``table[code]`` unless that is TICK.
-
-    Each is moved back to its place in time. When that gets costly, the caller is left to sort.
-    """
-    moves_left = 16 * code.size if ordered else -1
-    latest = times[count - 1] if count else -NEVER
+    time_ps: Ints, code: Bytes, table: Bytes, start: int, stop: int, times: Ints, detectors: Bytes
+) -> int:
+    """Copy out a stretch's photons, whose detector is ``table[code]`` unless that is TICK."""
+    count, room = 0, times.size - 1
     for at in range(code.size):
         time, detector = time_ps[at], table[code[at]]
-        if detector == TICK or time < start_ps or time > stop_ps or count == times.size:
-            continue
-        place = count
-        if time >= latest:
-            latest = time
-        else:
-            while moves_left >= 0 and place > 0 and times[place - 1] > time:
-                times[place], detectors[place] = times[place - 1], detectors[place - 1]
-                place -= 1
-                moves_left -= 1
-        times[np.uint64(place)], detectors[np.uint64(place)] = time, detector
-        count += 1
-    return count, moves_left >= 0
+        if detector != TICK and np.uint64(time - start) <= np.uint64(stop - start):
+            times[np.uint64(count)], detectors[np.uint64(count)] = time, detector
+            count += 1
+            if count > room:
+                return room
+    return count
+
+
+@kernel
+def _order(times: Ints, detectors: Bytes, first: int) -> bool:
+    """Move each photon from `first` on back to its place in time. Give up if that gets costly."""
+    fresh = times[max(first - 1, 0) :]
+    steps_back = 0
+    for at in range(fresh.size - 1):
+        steps_back += fresh[at + 1] < fresh[at]
+    moves_left = 16 * fresh.size
+    for at in range(first, times.size if steps_back else 0):
+        time, detector, place = times[at], detectors[at], at
+        while place > 0 and times[place - 1] > time:
+            times[place], detectors[place] = times[place - 1], detectors[place - 1]
+            place -= 1
+        times[place], detectors[place] = time, detector
+        moves_left -= at - place
+        if moves_left < 0:
+            return False
+    return True

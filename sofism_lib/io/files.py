@@ -118,10 +118,10 @@ def damage_reported(file: File, kind: str) -> Iterator[None]:
 
 @contextmanager
 def open_hdf5(file: File, kind: str) -> Iterator[Any]:
-    """Open an HDF5 file that has not changed. It takes no lock, so read-only shares work."""
+    """Open an HDF5 file through our own handle, so that no lock is taken or minded."""
     import h5py
 
-    with file.open(), damage_reported(file, kind), h5py.File(file.path, "r", locking=False) as root:
+    with file.open() as handle, damage_reported(file, kind), h5py.File(handle, "r") as root:
         yield root
 
 

@@ -152,7 +152,9 @@ def _dwell(name: str, lines: Lines, given_ps: int | None, stepped: bool, notes: 
                 f"No dwell was given, so the markers' spacing of {pitch_ms:.6g} ms was taken. If "
                 "that includes the move to the next pixel, give --dwell-ms."
             )
-        return round(lines.pitch_ps)
+        # Markers are timed to a tick, which must not cost a round dwell its last bin.
+        nominal = float(f"{lines.pitch_ps:.3g}")
+        return round(nominal if abs(nominal / lines.pitch_ps - 1) < 5e-5 else lines.pitch_ps)
     spacing = f"the dwell is {given_ps / 1e9:g} ms, but pixels are {pitch_ms:.6g} ms apart"
     if given_ps > 1.05 * lines.pitch_ps:
         raise InputError(f"{name}: {spacing}. Check --dwell-ms, and --clock-mhz if it applies.")

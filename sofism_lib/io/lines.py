@@ -15,6 +15,7 @@ from .events import LINE, NEVER, PIXEL, Ints, Recording
 ABSENT = NEVER
 CURE = "Check --pixels, and that the files belong to one scan."
 RESTORED = "lost markers restored from the timing of the others"
+SLIPPED = "losses that broke the lines' beat, so later lines may lie in the wrong row"
 IGNORED = "stray or doubled markers ignored"
 
 
@@ -187,6 +188,10 @@ def _begins(recording: Recording, pixels: Ints, rhythm: Rhythm, repairs: Counter
             beats = round((known[at] - known[at - 1]) / period) if in_gap else count + 1
             check_limit("dwells", beats * rhythm.nx, recording.name, CURE)
             begins.append(np.linspace(known[at - 1], known[at], beats + 1)[1:-1])
+            slip = abs(known[at] - known[at - 1] - beats * period)
+            if in_gap and slip > pitch / 2:  # wraps were lost too, or jitter has added up
+                recording.prolong_loss(known[at - 1], known[at])
+                repairs[SLIPPED] += int(slip > 4 * rhythm.jitter_ps * (beats * rhythm.nx) ** 0.5)
         elif not spare.size % full:
             begins.append(spare[::full] - rhythm.stands_in * pitch)
         elif at:

@@ -133,8 +133,9 @@ def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> dict[Fil
         elif series(file) == main or (
             file.path.suffix.lower() in _DATA_SUFFIXES and not kind.harmless and not kind.module
         ):
+            cause = "it is no stack of detector images" if kind.module else kind.name
             raise InputError(
-                f"{file}: it is named like a data file, but {kind.name}. Move it out of the "
+                f"{file}: it is named like a data file, but {cause}. Move it out of the "
                 "folder, or name the files to read."
             )
     if not data:
@@ -159,6 +160,8 @@ def _identify(file: File, options: ReadOptions) -> _Kind:
     if head[:2] in (b"\xff\xfe", b"\xfe\xff"):
         return _Kind(None, "it is UTF-16 text; if it holds time tags, save it as UTF-8")
     body = find_body(file) or (options.ids and find_body(file, options.ids))
+    if not body and re.fullmatch(rb"[ -~\s]*", file.read(0, 256)):
+        return _Kind(None, "its lines are not id,coarse,fine in plain whole numbers, in time order")
     if not body:
         return _Kind(None, "its content is in no format that is known here")
     form = "text for one element" if body.element >= 0 else "text" if body.text else "binary"

@@ -81,7 +81,8 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
     if fullest.element >= 0:
         groups = _by_element(bodies, codes, period_ps, notes)
     else:
-        groups = [[_Stream(run, codes, period_ps)] for run in _runs(bodies, ids, options.parts)]
+        runs = _runs(bodies, ids, options.parts, notes)
+        groups = [[_Stream(run, codes, period_ps)] for run in runs]
     survey = partial(_index, first_pass=first_pass)
     recordings = list(ordered_map(survey, groups, "reading", local=True))
     if fine_ps and not 0.55 < fine_ps / period_ps < 1.1:
@@ -134,7 +135,9 @@ def _wrap_indices(body: Body, codes: Bytes, backwards: bool) -> Ints:
     return np.zeros(0, np.int64)
 
 
-def _runs(bodies: list[Body], ids: str, parts: bool | None) -> list[tuple[Body, ...]]:
+def _runs(
+    bodies: list[Body], ids: str, parts: bool | None, notes: list[str]
+) -> list[tuple[Body, ...]]:
     """Group files into recordings. In the parts of one, the wraps' index carries on."""
     if parts is not None or len(bodies) == 1:
         return [tuple(bodies)] if parts else [(body,) for body in bodies]
@@ -148,7 +151,9 @@ def _runs(bodies: list[Body], ids: str, parts: bool | None) -> list[tuple[Body, 
             carries_on = False
         elif first and last is not None and first[0] == last + 1:
             carries_on = True
-        elif first and last is not None and first[0] > last:
+            if not numbered:
+                notes.append("Files whose clock carries on were joined as parts; see --no-parts.")
+        elif first and last is not None and last < first[0] < last + 10_000:
             raise InputError(
                 f"{body.file}: its clock carries on from {runs[-1][-1].file.name}, but after a "
                 "gap. Add the missing part, or give --no-parts if each file is a repeat."
@@ -172,7 +177,7 @@ def _by_element(
     bodies: list[Body], codes: Bytes, period_ps: float, notes: list[str]
 ) -> list[list[_Stream]]:
     """Make each folder of pixNN.txt files a recording. All repeat the markers; one is asked."""
-    photons_only = np.where((codes >= MARKER) & (codes < WRAP), TICK, codes).astype(np.uint8)
+    photons_only = np.where((codes >= MARKER) & (codes != WRAP), TICK, codes).astype(np.uint8)
     groups = []
     for folder, group in groupby(bodies, lambda body: body.file.path.parent):
         found = [body for body in group if body.element < 23]

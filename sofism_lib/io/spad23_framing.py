@@ -153,11 +153,11 @@ def misfit(records: Bytes, only: str | None = None) -> dict[str, float]:
 
 def find_ids(body: Body) -> str:
     """Tell the id scheme from the first records."""
-    for size in (SAMPLE_BYTES // 4, 16 * SAMPLE_BYTES):
+    for size in (SAMPLE_BYTES // 4, 2 * SAMPLE_BYTES, 16 * SAMPLE_BYTES):
         records = body.sample(size=size)
         shares = misfit(records)
         best, second = sorted(shares, key=shares.__getitem__)[:2]
-        if (shares[second] - shares[best]) * records.size / 6 > 3:
+        if (shares[second] - shares[best]) * records.size / 6 > 1.5:
             return best
     ids = records[::6]
     if shares[best] == shares[second] and np.any(SCHEMES[best][ids] != SCHEMES[second][ids]):

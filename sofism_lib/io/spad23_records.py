@@ -13,6 +13,9 @@ from .events import LOST, MARKER, NEVER, TICK, UNKNOWN, Bytes, Events, Ints
 WRAP = 252
 EPOCH = 65536  # ticks from one wrap of the coarse counter to the next
 NEAR = 64  # an event this many ticks from a wrap may be written on its wrong side
+_RECORD = np.dtype(
+    {"names": ["id", "coarse", "fine"], "formats": ["u1", ">u2", ">u4"], "offsets": [0, 1, 2]}
+)
 
 
 def _scheme(
@@ -35,10 +38,10 @@ SCHEMES = {
 }
 
 
-def fields(records: Bytes) -> tuple[Ints, Ints, Ints]:
+def fields(records: Bytes) -> tuple[Bytes, Ints, Ints]:
     """Return the id, coarse time and fine time of each record."""
-    byte = records.reshape(-1, 6).T.astype(np.int64)
-    return byte[0], byte[1] << 8 | byte[2], byte[3] << 16 | byte[4] << 8 | byte[5]
+    named = records.ravel().view(_RECORD)
+    return named["id"].copy(), named["coarse"].astype(np.int64), named["fine"] & np.int64(0xFFFFFF)
 
 
 def decode(records: Bytes, codes: Bytes, period_ps: float, counter: Ints) -> Events:
@@ -85,7 +88,7 @@ def _decode(
             # A wrap carries its running index. Where that has been counting, a jump is a loss.
             step = _fine(records, end) - last_index
             skipped = counting and 1 < step < 10_000
-            counting, last_index = (step == 1 or skipped) and wraps > 0, last_index + step
+            counting, last_index = skipped or step == min(wraps, 1), last_index + step
             wraps += step if skipped else 1
             code[end] = LOST if skipped else TICK
             time_ps[end] = np.int64((base if skipped else wraps * EPOCH) * period_ps + 0.5)

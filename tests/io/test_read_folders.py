@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import CancelledError
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -28,8 +29,9 @@ from lab_files import (
 )
 
 from sofism_lib import InputError, read
-from sofism_lib.io import events
+from sofism_lib.io import ReadOptions, events
 from sofism_lib.io.files import File, FirstPass
+from sofism_lib.limits import LIMITS
 
 TOML = "# Réglages, 5 µW\nclock_mhz = 20\ndwell_ms = 1\nstep_nm = 50\n"
 WRITERS = {
@@ -69,6 +71,12 @@ def test_repeats_sort_naturally_and_clutter_is_passed_over(folder):
         scan = read(paths)
         assert dwells_of(scan) == take(seed=2).dwells() | take(seed=10).dwells(1)
         assert ([name for name, _ in scan.inputs], scan.notes) == (["run 2.bin", "run 10.bin"], ())
+
+
+def test_a_result_that_is_still_open_is_passed_over(folder):
+    xr.Dataset({"ism": ("x", [1])}).to_netcdf(folder / "result.nc", engine="h5netcdf")
+    with xr.open_dataset(folder / "result.nc"):
+        assert read(folder).repeats == 2
 
 
 def test_a_small_table_of_numbers_is_no_repeat(folder):
@@ -178,3 +186,10 @@ def test_threads_stop_when_the_caller_leaves(folder):
 def test_the_options_load_no_numerical_library():
     code = "import sys; from sofism_lib.io import ReadOptions; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_manual_states_every_option_and_limit():
+    page = (Path(__file__).parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
+    assert [name for name in ReadOptions.model_fields if f"`{name}`" not in page] == []
+    rows = [f"| {what.capitalize()} | {most:,} |" for what, most in LIMITS.items()]
+    assert [row for row in rows if row not in page] == []

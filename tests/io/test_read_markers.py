@@ -14,6 +14,7 @@ from lab_files import (
     dwells_of,
     point,
     said,
+    spad_binary,
     spad_rows,
     spad_text,
     take,
@@ -193,6 +194,19 @@ def test_wraps_lost_in_an_overflow_do_not_fold_the_clock(tmp_path):
     rows = np.delete(rows, np.s_[wraps[12] - 50 : wraps[13] + 50], axis=0)
     found = dwells_of(read(write(tmp_path / "a.txt", spad_text(rows)), **FLAGS))
     assert found.items() <= made.dwells().items() and 44 <= len(found) < 56
+
+
+def test_wraps_lost_without_an_index_put_no_photon_in_a_wrong_pixel(tmp_path):
+    made = take((4, 30), photons=100)
+    rows = spad_rows(made)
+    wraps = np.flatnonzero(rows[:, 0] == 23)
+    rows[wraps, 2] = 0
+    rows[wraps[21] - 50] = 36, 0, 0
+    rows = np.delete(rows, np.s_[wraps[21] - 49 : wraps[21] + 50], axis=0)
+    scan = read(write(tmp_path / "a.bin", spad_binary(rows)), **FLAGS)
+    found = dwells_of(scan)
+    assert found.items() <= made.dwells().items() and len(found) >= 90
+    assert "wrong row" in said(scan)
 
 
 def test_a_point_measurement_loses_the_segment_of_an_overflow(spad):

@@ -1,7 +1,7 @@
 import numpy as np
 import ptufile
 import pytest
-from lab_files import MS, US, binned, dwells_of, point, said, take, write_ptu
+from lab_files import MS, STOP, US, binned, dwells_of, point, said, take, write_ptu
 
 from sofism_lib import InputError, read
 
@@ -15,6 +15,13 @@ def test_a_scan_needs_no_flags(tmp_path, mode, backwards):
     assert (scan.shape, scan.repeats, scan.dwell_ps) == ((5, 7), 2, MS)
     assert (scan.step_nm, scan.stepped, scan.notes) == ((50, 50), False, ())
     assert dwells_of(scan) == MADE.dwells(serpentine=backwards)
+
+
+def test_a_tick_of_rounding_does_not_shorten_the_dwell(tmp_path):
+    made = take(style="swept")
+    made.time[made.kind == -STOP] -= 5000
+    made.time, made.kind = np.sort(made.time), made.kind[np.argsort(made.time)]
+    assert read(write_ptu(tmp_path / "a.ptu", made, 2)).dwell_ps == MS
 
 
 def test_an_unfinished_last_frame(tmp_path):

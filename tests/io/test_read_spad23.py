@@ -105,6 +105,12 @@ def test_a_bad_line_is_named(tmp_path, bad):
         read(path, **FLAGS)
 
 
+def test_numbers_with_exponents_are_refused_with_the_cause(tmp_path):
+    np.savetxt(tmp_path / "a.txt", ROWS.clip(0))
+    with pytest.raises(InputError, match="plain whole numbers"):
+        read(tmp_path / "a.txt", **FLAGS)
+
+
 @pytest.mark.parametrize("damage", [bytes(600), b"\x07"])
 def test_zeros_or_a_slipped_byte_are_refused(tmp_path, damage):
     content = spad_binary(spad_rows(take(photons=400)))
