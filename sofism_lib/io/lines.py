@@ -178,13 +178,16 @@ def _begins(recording: Recording, pixels: Ints, rhythm: Rhythm, repairs: Counter
         return known
     # A line that lost its marker shows as pixel markers to spare, or as time in a gap.
     pitch, period, full = rhythm.pitch_ps, rhythm.period_ps, rhythm.markers
+    shared = not rhythm.stands_in and abs(rhythm.lead_ps) < pitch / 20
     begins: list[Any] = [known]
     for at, times in enumerate(np.split(pixels, np.searchsorted(pixels, known - pitch / 4))):
         between = 0 < at < known.size
         spare = times[full:] if at else times
         count = round(spare.size / full - 0.01) * (spare.size > 1)
         in_gap = between and recording.loses(known[at - 1], known[at])
-        if between and (in_gap or spare.size % full):
+        if count == 1 and spare.size == full - 1 and not in_gap and shared:
+            begins.append(spare[:1] - pitch)  # its first pixel's marker went with it
+        elif between and (in_gap or spare.size % full):
             beats = round((known[at] - known[at - 1]) / period) if in_gap else count + 1
             check_limit("dwells", beats * rhythm.nx, recording.name, CURE)
             begins.append(np.linspace(known[at - 1], known[at], beats + 1)[1:-1])

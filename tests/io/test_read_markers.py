@@ -116,6 +116,23 @@ def test_jittery_slow_serpentine_markers(spad):
     assert dwells_of(scan) == made.dwells(serpentine=True)
 
 
+def test_a_line_marker_lost_among_long_jittery_lines(spad):
+    made = take((9, 64), photons=2, pitch=1500 * US, jitter=250 * US, flyback=0)
+    for row, start in enumerate(made.start[0, :, 0]):
+        found = dwells_of(spad(made.without(made.time == start)))
+        truth = made.dwells()
+        assert found.keys() == truth.keys()
+        assert {key for key in truth if found[key] != truth[key]} <= {(0, row * 64)}
+
+
+@pytest.mark.parametrize("flyback", [0, 5 * MS])
+def test_line_markers_at_the_ends_of_lines(spad, flyback):
+    made = marked = take(style="pixels only", flyback=flyback)
+    for start in made.start[0, :, -1]:
+        marked = marked.plus(start + MS, LINE)
+    assert dwells_of(spad(marked)) == made.dwells()
+
+
 def test_a_dwell_from_the_spacing_is_not_silent(spad):
     scan = spad(take(pitch=1500 * US), dwell_ms=None)
     assert scan.dwell_ms == 1.5 and "--dwell-ms" in said(scan)
