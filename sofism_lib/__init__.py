@@ -22,7 +22,7 @@ _HOMES = {
     "summary": "sentences",
     "workers": "parallel",
 }
-_PACKAGES = ("correlation", "imaging", "io", "measure", "plot", "runner", "simulate")
+_PACKAGES = ("correlation", "imaging", "io", "measure", "paper", "plot", "runner", "simulate")
 __all__ = [*_HOMES, *_PACKAGES]
 
 

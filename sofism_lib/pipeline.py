@@ -110,8 +110,8 @@ def reconstruct(
         )
     result.update(images)
     _add_reweighted(result, psf)
-    _add_resolution(result)
     _judge(result)
+    _add_resolution(result)
     return result
 
 
@@ -140,7 +140,7 @@ def _survey(scan: Scan, used: dict[str, Any], notes: list[str], mask: Any = None
     if scan.images is None:
         warn(data, cautions.exposure(data))
     if "correlation" in data and not scan.native_bin_ps:
-        warn(data, cautions.crosstalk(gap_histogram(scan, longest_ns=300, most_blocks=2), data))
+        warn(data, cautions.crosstalk(gap_histogram(scan.sampled(3), longest_ns=300), data))
     return data
 
 
@@ -236,7 +236,9 @@ def _add_reweighted(result: xr.Dataset, psf: xr.DataArray | None) -> None:
 def _add_resolution(result: xr.Dataset) -> None:
     for name in ("ism", "sofism"):
         result[f"{name}_frc"] = curve = measure.ring_correlation(result[f"{name}_stretches"])
-        result.attrs[f"{name}_resolution"] = curve.attrs["resolution"]
+        # Noise that sits in a few bright pixels can pass for structure, even between halves.
+        real = name == "ism" or result.attrs["verdict"] == "blinking"
+        result.attrs[f"{name}_resolution"] = curve.attrs["resolution"] if real else np.nan
 
 
 def _judge(result: xr.Dataset) -> None:

@@ -151,6 +151,11 @@ class Scan:
         first = [block for block in self.blocks if block.repeat[0] == self.blocks[0].repeat[0]]
         return replace(self, blocks=tuple(first))
 
+    def sampled(self, blocks: int) -> Self:
+        """Return the scan with only so many blocks, evenly spread, for a quick look."""
+        middles = np.unique((np.arange(blocks) + 0.5) * len(self.blocks) // blocks).astype(int)
+        return replace(self, blocks=tuple(self.blocks[n] for n in middles if self.blocks))
+
     def in_memory(self) -> Self:
         """Return the same scan with its photons held in memory, at 9 bytes each."""
         loaded = ordered_map(lambda block: block.load(), self.blocks, "loading", local=True)

@@ -65,6 +65,9 @@ def _find_hot(scan: Scan, counts: NDArray[Any], dead: NDArray[np.bool_]) -> NDAr
     rates = counts[live] / np.maximum(visits, 1)
     light = ndimage.gaussian_filter(np.sqrt(np.abs(rates)).sum(0), 1.5, mode="nearest")
     dark = (visits > 0) & (light <= np.quantile(light[visits > 0], 0.1))
+    # One patch only: dark pixels on both sides of a feature would make a spot with two humps.
+    patches = ndimage.label(dark, np.ones((3, 3)))[0]
+    dark = patches == np.bincount(patches[dark]).argmax()
     floor = counts[live][:, dark].sum(1, dtype=float)
     signal = rates[:, visits > 0].mean(1) * visits[dark].sum() - floor
     # A healthy floor follows the detector's signal, or is as flat or as smooth as haze.

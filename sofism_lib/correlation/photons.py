@@ -1,6 +1,5 @@
 """Look at the photons themselves: binned traces, and the gaps between neighbours."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -66,7 +65,6 @@ def gap_histogram(
     *,
     longest_ns: float = 100.0,
     step_ns: float = 1.0,
-    most_blocks: int | None = None,
 ) -> xr.DataArray:
     """Histogram the gaps between successive photons on different detectors (the paper's Fig. S1).
 
@@ -74,16 +72,12 @@ def gap_histogram(
     ----------
     gate_ns : float
         Apply this crosstalk gate first; 0 shows the photons as recorded.
-    most_blocks : int, optional
-        Look only at this many blocks of the scan, evenly spread.
 
     Returns
     -------
     xarray.DataArray (gap,)
         Numbers of gaps; `gap` is each bin's centre in ns.
     """
-    if most_blocks:
-        scan = replace(scan, blocks=scan.blocks[:: -(-len(scan.blocks) // most_blocks) or 1])
     bins, step_ps = round(longest_ns / step_ns), round(step_ns * 1e3)
     work = partial(_gaps, round(gate_ns * 1e3), step_ps, bins, scan.dwell_ps)
     numbers = sum(ordered_map(work, scan.blocks, "photon gaps"), np.zeros(bins, np.int64))

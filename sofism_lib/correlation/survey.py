@@ -16,10 +16,10 @@ from .binning import bin_photons, dead_share
 from .detectors import central_detector, choose_detectors
 from .plan import Plan, make_plan
 from .resolved import total_curves
+from .spectra import Spectra, coarsening, relative_slopes, spectra
 
 BLOCKS = 61  # a prime, so that each block's pixels are spread evenly over the image
 CURVE_UNITS = "counts² / bin²"
-_SPECTRUM_STEPS = 512
 
 
 def survey(scan: Scan, settings: Mapping[str, Any], mask: NDArray[Any] | None = None) -> xr.Dataset:
@@ -31,11 +31,13 @@ def survey(scan: Scan, settings: Mapping[str, Any], mask: NDArray[Any] | None = 
         # Hot pixels show only in the counts. Guessing them from the first repeat saves a pass.
         plan = make_plan(scan, settings)
         first = scan.first_repeat()
-        guess = choose_detectors(first, count_photons(first, plan), settings)[0]
-        data = _correlate(scan, plan, guess, mask)
+        counts = count_photons(first, plan)
+        guess = choose_detectors(first, counts, settings)[0]
+        slopes = relative_slopes(counts[guess].sum(0), scan.step_nm or (1, 1))
+        data = _correlate(scan, plan, guess, mask, slopes)
         used, notes = choose_detectors(scan, data["counts"].values, settings)
         if (used != guess).any():
-            data = _correlate(scan, plan, used, mask)
+            data = _correlate(scan, plan, used, mask, slopes)
     if not data["counts"].values[used].any():
         raise InputError(
             f"{scan.name}: the used detectors hold no photons inside the dwells. Check the "
@@ -69,30 +71,28 @@ def _count_block(plan: Plan, used: NDArray[np.bool_], block: Block) -> NDArray[n
     return bin_photons(block.load(), block.start_ps, plan, used).counts
 
 
-def _correlate_block(plan: Plan, used: NDArray[np.bool_], coarse: int, block: Block) -> Any:
+def _correlate_block(plan: Plan, used: NDArray[np.bool_], coarse: int, item: Any) -> Any:
+    block, slopes = item
     binned = bin_photons(block.load(), block.start_ps, plan, used)
     curves, traces = total_curves(binned, plan, coarse)
-    waves = np.fft.rfft(traces) * (np.sqrt(2) / (traces.shape[1] * coarse))
-    # Blinking and shot noise forget their phase from one dwell to the next; a hum does not.
-    spacing = np.diff(block.start_ps)
-    regular = spacing < 1.05 * np.median(spacing) if spacing.size else np.zeros(0, bool)
-    echo = (waves[1:] * waves[:-1].conj())[regular]
-    spectra = [(abs(waves) ** 2).sum(0), echo.sum(0), (abs(echo) ** 2).sum(0)]
-    return binned.counts, curves, np.array(spectra), len(echo)
+    slopes = slopes * binned.counts[:, used].sum(1, keepdims=True) / plan.bins
+    return binned.counts, curves, spectra(traces / coarse, block.start_ps, slopes)
 
 
-def _correlate(scan: Scan, plan: Plan, used: NDArray[np.bool_], mask: Any) -> xr.Dataset:
-    pixels, coarse = scan.visits.size, -(-plan.bins // _SPECTRUM_STEPS)
+def _correlate(
+    scan: Scan, plan: Plan, used: NDArray[np.bool_], mask: Any, slopes: NDArray[Any]
+) -> xr.Dataset:
+    pixels, (coarse, frequency) = scan.visits.size, coarsening(plan)
     inside = np.ones(pixels) if mask is None else np.ravel(mask).astype(float)
     weight = inside / np.maximum(scan.visits.ravel(), 1)
     counts = np.zeros((pixels, used.size), np.int64)
     frames = np.full((scan.repeats, pixels), np.nan, np.float32)
     sums, sizes = np.zeros((BLOCKS, 2, plan.delays + 1)), np.zeros(BLOCKS)
     by_repeat = np.zeros((0 if scan.is_point else scan.repeats, plan.delays + 1))
-    frequency = np.fft.rfftfreq(plan.bins // coarse, coarse * plan.bin_ps * 1e-12)
-    spectra, echoes, most = np.zeros((3, frequency.size), complex), 0, np.zeros(used.size)
-    results = ordered_map(partial(_correlate_block, plan, used, coarse), scan.blocks, "correlating")
-    for block, (found, curves, spectrum, echo) in zip(scan.blocks, results, strict=True):
+    waves, most = Spectra(*[0] * len(Spectra._fields)), np.zeros(used.size)
+    items = [(block, slopes[block.pixel]) for block in scan.blocks]
+    results = ordered_map(partial(_correlate_block, plan, used, coarse), items, "correlating")
+    for block, (found, curves, spectrum) in zip(scan.blocks, results, strict=True):
         np.add.at(counts, block.pixel, found)
         frames[block.repeat, block.pixel] = light = found[:, used].sum(1)
         # A pixel's repeats stay together, so that bleaching does not count as scatter.
@@ -101,7 +101,7 @@ def _correlate(scan: Scan, plan: Plan, used: NDArray[np.bool_], mask: Any) -> xr
         np.add.at(sizes, group, weight[block.pixel] * (1 if scan.is_point else light + 1e-9))
         if not scan.is_point:
             by_repeat[block.repeat[0]] += (inside[block.pixel, None] * curves[:, 0]).sum(0)
-        spectra, echoes = spectra + spectrum, echoes + echo
+        waves = waves.plus(spectrum)
         most = np.maximum(most, found.max(0))
     # Each block is scaled up to the whole, less what its mere share of the light explains.
     sums, share, total = sums[sizes > 0], sizes[sizes > 0] / sizes.sum(), sums.sum(0)
@@ -113,7 +113,7 @@ def _correlate(scan: Scan, plan: Plan, used: NDArray[np.bool_], mask: Any) -> xr
         "trace_bins": plan.bins,
     }
     power = {"units": CURVE_UNITS}
-    per_echo = (scan.visits > 0).sum() / max(echoes, 1)
+    per_echo = (scan.visits > 0).sum() / max(waves.echoes, 1)
     data = xr.Dataset(
         {
             "counts": (("detector", "y", "x"), counts.T.reshape(-1, *scan.shape)),
@@ -123,9 +123,9 @@ def _correlate(scan: Scan, plan: Plan, used: NDArray[np.bool_], mask: Any) -> xr
             "autocorrelation": ("delay", total[1], about),
             "correlation_blocks": (("block", "delay"), blocks[:, 0], about),
             "autocorrelation_blocks": (("block", "delay"), blocks[:, 1], about),
-            "spectrum": ("frequency", spectra[0].real / scan.repeats, power),
-            "hum": ("frequency", abs(spectra[1]) * per_echo, power),
-            "hum_error": ("frequency", np.sqrt(spectra[2].real) * per_echo, power),
+            "spectrum": ("frequency", waves.power / scan.repeats, power),
+            "hum": ("frequency", abs(waves.echo) * per_echo, power),
+            "hum_error": ("frequency", np.sqrt(waves.echo_variance) * per_echo, power),
         },
         {
             **scan.coords,
@@ -136,4 +136,7 @@ def _correlate(scan: Scan, plan: Plan, used: NDArray[np.bool_], mask: Any) -> xr
     )
     if not scan.is_point:
         data["correlation_repeats"] = (("repeat", "delay"), by_repeat, about)
+        size, score = waves.wobble(frequency.size)
+        data["wobble"] = ("frequency", size, {"units": data["x"].attrs["units"]})
+        data["wobble_significance"] = ("frequency", score)
     return data

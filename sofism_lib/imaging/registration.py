@@ -1,5 +1,10 @@
-"""Align noisy images of one sample with each other, and say how well each shift is known."""
+"""Align noisy images of one sample with each other, and say how well each shift is known.
 
+scikit-image registers two images, and gives no error. Here each image is held against the aligned
+sum of all the others, which is far less noisy than any one of them.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,28 +13,52 @@ from scipy import fft, ndimage
 
 from .moving import move
 
-SIGMA_PX = 1.5  # of the Laplacian of Gaussian, which drops both haze and shot noise
 SMALLEST = 6  # pixels along each axis
+_SIGMAS_PX = (4.2, 3.0, 2.1, 1.5)  # of the Laplacian of Gaussian, which drops haze and shot noise
+_GOOD_PX = 0.1
+
+Array = NDArray[np.float64]
 
 
-def tukey(position: NDArray[Any], fraction: float = 0.2) -> NDArray[np.float64]:
+def tukey(position: NDArray[Any], fraction: float = 0.2) -> Array:
     """Return a Tukey window at positions from 0 to 1, and zero outside them."""
     ramp = np.clip(np.minimum(position, 1 - position) * 2 / fraction, 0, 1)
     return np.sin(np.pi / 2 * ramp) ** 2
 
 
-def align(
-    images: NDArray[Any], members: NDArray[np.bool_], start_px: NDArray[np.float64], rounds: int = 4
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Register each image against the aligned sum of the other `members`, several times over.
+def whole_shifts(images: Array, references: Array) -> Array:
+    """Return where each image lies against its reference, to a pixel; 0 if no peak stands out."""
+    shape = images.shape[1:]
+    window = np.outer(*(tukey((np.arange(size) + 0.5) / size, 0.5) for size in shape))
+    own, other = (
+        _features(part, min(2.0, min(shape) / 8)) * window for part in (images, references)
+    )
+    cross = fft.rfft2(own) * fft.rfft2(other).conj()
+    lags = np.stack(np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in shape), indexing="ij"), -1)
+    allowed = np.all(np.abs(lags) <= np.array(shape) / 3, axis=-1)
+    surface = fft.irfft2(cross, shape)[:, allowed]
+    # Noise has peaks too, but not much higher than the surface's own spread.
+    clear = surface.max(1) - surface[:, 0] > 2.5 * surface.std(1)
+    return lags[allowed][surface.argmax(1)] * clear[:, None]
 
-    The images are moved before they are windowed, so the window pulls no shift towards zero.
+
+def align(
+    images: Array,
+    members: NDArray[np.bool_],
+    start_px: Array,
+    steady: Callable[[Array, Array], Array] = lambda shift, covariance: shift,
+) -> tuple[Array, Array]:
+    """Register each image against the aligned sum of the other `members`, from coarse to fine.
+
+    The finest scale that the noise allows gives the answer.
 
     Parameters
     ----------
     images : (image, y, x)
     start_px : (image, 2)
         The first guess.
+    steady : callable
+        Improves shifts, given their covariance, before each further round.
 
     Returns
     -------
@@ -38,62 +67,67 @@ def align(
     covariance : (image, 2, 2)
         In pixels².
     """
-    images = np.asarray(images, float)
-    features = ndimage.gaussian_laplace(images, SIGMA_PX, mode="nearest", axes=(1, 2))
-    light = np.abs(images.sum((1, 2))) * members + 1e-30
-    share, shift = (light / light.sum())[:, None, None], start_px.astype(float)
-    for _ in range(rounds):
-        window = _windows(shift, images.shape[1:])
-        moved = move(features, shift) * window
-        # An image is kept out of its own reference, where its noise would match itself.
-        own, cover = moved * members[:, None, None], window * share
-        others = (own.sum(0) - own) / (cover.sum(0) - cover + 0.05) * window
-        step, covariance = _peak(fft.rfft2(moved) * fft.rfft2(others).conj(), images.shape[1:])
-        shift += step * (1 - share[:, 0])  # the others come to meet it
-    return shift, covariance
+    light = np.abs(images.sum((1, 2))) + 1e-30
+    share, guess = light / light[members].sum(), start_px
+    best: Any = None
+    for sigma in [s for s in _SIGMAS_PX if s <= min(images.shape[1:]) / 8] or [1.0]:
+        features = _features(images, sigma)
+        for _ in range(3):
+            guess = guess - np.average(guess, 0, share * members)
+            shift, covariance = _refine(features, share, members, guess, sigma)
+            guess = steady(shift, covariance)
+        error = np.sqrt(np.median(np.linalg.eigvalsh(covariance[members])[:, 1]))
+        if best is not None and error > max(best[0], _GOOD_PX):
+            break
+        best = error, shift, covariance
+    return best[1:]
 
 
-def _windows(shift_px: NDArray[np.float64], shape: tuple[int, ...]) -> NDArray[np.float64]:
-    """Return a window over the part of each moved image that was really scanned."""
+def _features(images: Array, sigma_px: float) -> Array:
+    """Return the Laplacian of Gaussian. Slopes run on past the edge, which would else be a feature."""
+    edge = int(3 * sigma_px) + 1
+    wider = np.pad(images, [(0, 0), (edge, edge), (edge, edge)], "reflect", reflect_type="odd")
+    smooth = ndimage.gaussian_filter(wider, sigma_px, radius=edge - 1, axes=(1, 2))
+    return ndimage.laplace(smooth, axes=(1, 2))[:, edge:-edge, edge:-edge]
+
+
+def _refine(
+    features: Array, share: Array, members: NDArray[np.bool_], shift: Array, sigma_px: float
+) -> tuple[Array, Array]:
+    """Take one least-squares step, after Lucas and Kanade. A window pulls it nowhere."""
+    moved, scanned = move(features, shift), _scanned(shift, features.shape[1:], sigma_px)
+    # An image is kept out of its own reference, where its noise would match itself.
+    own, cover = (scanned * weight[:, None, None] for weight in (members, members * share))
+    own, others = own * moved, cover.sum(0) - cover
+    reference = (own.sum(0) - own) / (others + 1e-9)
+    weight = (scanned * others).reshape(len(moved), 1, -1)
+    slope, own_slope = (
+        np.stack(np.gradient(part, axis=(1, 2)), 1).reshape(len(moved), 2, -1)
+        for part in (reference, moved)
+    )
+    reference, moved = reference.reshape(weight.shape), moved.reshape(weight.shape)
+    weighted = weight * reference
+    scale = (weighted * moved).sum(2) / ((weighted * reference).sum(2) + 1e-300)
+    pull = weight * slope * (moved - scale[:, :, None] * reference)
+    curvature = (weight * slope) @ slope.mT * share[:, None, None]
+    # Along a straight filament nothing holds an image, and a step must stay finite.
+    size = np.trace(curvature, axis1=1, axis2=2)[:, None, None] + 1e-100
+    step = -np.linalg.solve(curvature + 0.01 * size * np.eye(2), pull.sum(2, keepdims=True))[..., 0]
+    # The reference's noise adds to the curvature, but only what the images share holds them.
+    shared = ((weight * slope) @ own_slope.mT)[members].sum(0)
+    held, axes = np.linalg.eigh((shared + shared.T) / 2)
+    loose = (axes / np.maximum(held, 1e-3 * size[members].sum())) @ axes.T
+    loose = loose * (size[members].sum() / size)
+    covariance = 2 * np.pi * sigma_px**2 * loose @ pull @ pull.mT @ loose  # noise is that smooth
+    covariance += np.where(np.any(pull, (1, 2), keepdims=True), 1e-6, 1e6) * np.eye(2)
+    # The others come to meet a member, so it goes only its part of the way.
+    return shift + np.clip(step, -sigma_px, sigma_px) * (1 - share * members)[:, None], covariance
+
+
+def _scanned(shift_px: Array, shape: tuple[int, ...], sigma_px: float) -> Array:
+    """Return a window over the part of each moved image that lies clear of the scan's edge."""
     sides = []
     for shift, size in zip(shift_px.T[:, :, None], shape, strict=True):
-        low, high = np.maximum(-shift, 0) - 0.5, size - 0.5 - np.maximum(shift, 0)
-        sides.append(tukey((np.arange(size) - low) / np.maximum(high - low, 1), 0.3))
+        source = np.arange(size) + shift
+        sides.append(np.clip(np.minimum(source, size - 1 - source) / sigma_px - 0.75, 0, 1))
     return sides[0][:, :, None] * sides[1][:, None, :]
-
-
-def _peak(cross: NDArray[Any], shape: tuple[int, ...]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Find the top of each cross-correlation, given as its spectrum, and the top's covariance.
-
-    scikit-image finds the same top, but gives no error and cannot prefer a peak nearby.
-    """
-    ky, kx = 2 * np.pi * fft.fftfreq(shape[0])[:, None], 2 * np.pi * fft.rfftfreq(shape[1])
-    k = np.stack(np.broadcast_arrays(ky, kx)).reshape(2, -1)
-    kk = (k[:, None] * k).reshape(4, -1)
-    twice = np.where(kx > 0, 2.0, 1.0)  # half of the spectrum stands for the other half too
-
-    def turned(step: NDArray[Any]) -> NDArray[Any]:
-        y, x = step.T[:, :, None, None]
-        return (cross * np.exp(1j * ky * y) * (twice * np.exp(1j * kx * x))).reshape(len(cross), -1)
-
-    # Jump to the highest peak only if it stands clear of the present place; noise has peaks too.
-    lags = np.stack(np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in shape), indexing="ij"), -1)
-    allowed = (np.abs(lags) <= np.array(shape) / 3).all(-1)
-    surface = fft.irfft2(cross, shape)[:, allowed] * np.prod(shape)
-    step = lags[allowed][surface.argmax(1)]
-    noise = np.sqrt((turned(step).imag ** 2).sum(1))
-    step[surface.max(1) - surface[:, 0] < 3 * noise] = 0
-    for _ in range(3):  # Newton's method
-        terms = turned(step)
-        curvature, axes = np.linalg.eigh(np.einsum("nk,ck->nc", terms.real, kk).reshape(-1, 2, 2))
-        # Along a straight filament the top is a ridge, on which a step must stay finite.
-        curvature = np.maximum(np.abs(curvature), 0.03 * np.abs(curvature).max(1)[:, None] + 1e-100)
-        inverse = np.einsum("nij,nj,nkj->nik", axes, 1 / curvature, axes)
-        step += np.clip(np.einsum("nij,jk,nk->ni", inverse, k, -terms.imag, optimize=True), -1, 1)
-    # At the top, whatever is left of the spectrum's imaginary part is noise.
-    scatter = np.einsum("nk,ck->nc", terms.imag**2, kk).reshape(-1, 2, 2)
-    covariance = _WINDOW_COST * inverse @ scatter @ inverse
-    return step, np.where(np.any(cross, (1, 2), keepdims=True), covariance, np.eye(2) * 1e6)
-
-
-_WINDOW_COST = 1.4  # the window makes neighbouring frequencies share their noise

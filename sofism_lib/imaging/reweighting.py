@@ -72,9 +72,7 @@ def fingerprint_psf(data: xr.Dataset, shift: xr.DataArray) -> xr.DataArray | Non
     if there are fewer than five detectors, or if their counts form no spot.
     """
     totals = data["counts"].sum(["y", "x"]).values.astype(float)
-    used = data["used"].values & (totals > 0)
-    if used.sum() < 5:
-        return None
+    used = data["used"].values
     place, positions = shift.sel(detector=data["detector"]).values[used], lattice(data)
     if positions is not None:
         # The lattice is exact, and measured shifts only set its scale. A straight filament shows
@@ -82,12 +80,19 @@ def fingerprint_psf(data: xr.Dataset, shift: xr.DataArray) -> xr.DataArray | Non
         positions = positions[used] - positions[used].mean(0)
         large, small = np.linalg.svd(np.linalg.lstsq(positions, place - place.mean(0))[0])[1]
         place = positions * (np.sqrt(large * small) if small > 0.8 * large else large)
-    terms = np.column_stack([np.ones(used.sum()), place, -0.5 * (place**2).sum(1)])
-    root = np.sqrt(totals[used] / totals[used].max())
-    sharpness = np.linalg.lstsq(terms * root[:, None], np.log(totals[used]) * root)[0][-1]
-    if not sharpness * np.ptp(place, axis=0).max() ** 2 > 0.1:
+    if (sigma := spot_sigma(place, totals[used])) is None:
         return None
-    return gaussian_psf(FWHM_PER_SIGMA / np.sqrt(sharpness), length_unit(data), "detector counts")
+    return gaussian_psf(FWHM_PER_SIGMA * sigma, length_unit(data), "detector counts")
+
+
+def spot_sigma(places: NDArray[np.float64], totals: NDArray[np.float64]) -> float | None:
+    """Return the σ of a round Gaussian through the totals at (detector, 2), if they form a spot."""
+    if (totals > 0).sum() < 5:
+        return None
+    terms = np.column_stack([np.ones(totals.size), places, -0.5 * (places**2).sum(1)])
+    root = np.sqrt(np.maximum(totals, 0) / totals.max())
+    sharpness = np.linalg.lstsq(terms * root[:, None], np.log(np.maximum(totals, 1)) * root)[0][-1]
+    return float(sharpness**-0.5) if sharpness * np.ptp(places, axis=0).max() ** 2 > 0.1 else None
 
 
 def otf(psf: xr.DataArray, frequency: NDArray[np.float64]) -> NDArray[np.float64]:

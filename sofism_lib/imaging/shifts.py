@@ -1,16 +1,16 @@
 """Measure the parallax of each detector's image, and the sample's drift between repeats."""
 
-from typing import Any, Literal
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 
-from ..correlation.detectors import find_dead
 from ..errors import InputError
 from ..labels import AXES, lattice, length_unit, steps
-from .registration import SMALLEST, align, tukey
+from .registration import SMALLEST, Array, align, tukey, whole_shifts
 
 
 def measure_shifts(data: xr.Dataset, method: Literal["paper", "robust"] = "robust") -> xr.DataArray:
@@ -31,33 +31,33 @@ def measure_shifts(data: xr.Dataset, method: Literal["paper", "robust"] = "robus
     """
     if method not in ("paper", "robust"):
         raise InputError(f"method = {method!r} is not allowed: give 'paper' or 'robust'.")
-    images, used = _even_counts(data), data["used"].values
+    images = _even_counts(data)
     centre = data.indexes["detector"].get_loc(data.attrs["centre"])
     shift, off = np.zeros((len(images), 2)), np.zeros(len(images), bool)
     if min(images.shape[1:]) >= SMALLEST and len(images) > 1:
         if method == "paper":
             shift = _paper_shifts(images, centre)
         else:
-            shift, off = _robust_shifts(images, used, lattice(data))
+            shift, off = _robust_shifts(images, data, centre)
     coords = {"detector": data["detector"], "axis": AXES, "off_lattice": ("detector", off)}
     values = (shift - shift[centre]) * steps(data)
     return xr.DataArray(values, coords, ("detector", "axis"), "shift", {"units": length_unit(data)})
 
 
-def _even_counts(data: xr.Dataset) -> NDArray[np.float64]:
+def _even_counts(data: xr.Dataset) -> Array:
     """Return the counts of one dwell. An edge of missing dwells would hold every shift at zero."""
     visits = data["visits"].values
     return _filled(data["counts"].values / np.maximum(visits, 1), visits == 0)
 
 
-def _filled(images: NDArray[np.float64], missing: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _filled(images: Array, missing: NDArray[np.bool_]) -> Array:
     if not missing.any():
         return images
     y, x = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
     return images[..., y, x]
 
 
-def _gradients(images: NDArray[np.float64]) -> NDArray[np.float64]:
+def _gradients(images: Array) -> Array:
     """Return the paper's mean-subtracted, windowed Sobel gradient magnitudes."""
     size = np.array(
         [np.hypot(*(ndimage.sobel(one, axis, mode="nearest") for axis in (0, 1))) for one in images]
@@ -66,7 +66,7 @@ def _gradients(images: NDArray[np.float64]) -> NDArray[np.float64]:
     return (size - size.mean((1, 2), keepdims=True)) * window
 
 
-def _paper_shifts(images: NDArray[np.float64], centre: int) -> NDArray[np.float64]:
+def _paper_shifts(images: Array, centre: int) -> Array:
     from skimage.registration import phase_cross_correlation
 
     gradients, shift = _gradients(images), np.zeros((len(images), 2))
@@ -99,43 +99,63 @@ def gradient_correlation(
     return xr.DataArray(surface, coords, list(coords), "gradient_correlation")
 
 
-def _robust_shifts(
-    images: NDArray[np.float64], used: NDArray[np.bool_], positions: NDArray[np.float64] | None
-) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    start = np.zeros((len(images), 2))
+def _robust_shifts(images: Array, data: xr.Dataset, centre: int) -> tuple[Array, NDArray[np.bool_]]:
+    used, positions = data["used"].values, lattice(data)
+    start = whole_shifts(images, images[[centre]])
     if positions is None or used.sum() < 6:
-        return align(images, used, start)[0], np.zeros(len(images), bool)
-    start = _fit_lattice(positions, *align(images, used, start, rounds=2), used)
-    shift, covariance = align(images, used, start, rounds=3)
-    fitted = _fit_lattice(positions, shift, covariance, used)
-    miss, variance = shift - fitted, np.einsum("nii->n", covariance) / 2
-    # A real PSF bends the lattice a little. Each element keeps as much of its own shift as the
-    # bending, measured over all of them, outweighs its noise.
-    squares = (miss**2).mean(1)
-    bending = max(np.median(squares[used] / np.log(2) - variance[used]), 0.0)
+        shift, covariance = align(images, used, start)
+        return _shrunk(shift, covariance, 3.0**2), np.zeros(len(images), bool)
+    # On square pixels the lattice's image is the lattice itself, turned or mirrored.
+    follow = partial(_follow_lattice, positions, used, steps(data) / steps(data).max())
+    shift, covariance = align(images, used, start, lambda *found: follow(*found)[0])
+    return follow(shift, covariance)
+
+
+def _shrunk(shift: Array, covariance: Array, prior_px2: float) -> Array:
+    """Pull shifts towards zero along any direction in which they are known worse than the prior."""
+    return np.linalg.solve(covariance + prior_px2 * np.eye(2), prior_px2 * shift[..., None])[..., 0]
+
+
+def _follow_lattice(
+    positions: Array, used: NDArray[np.bool_], pixel: Array, shift: Array, covariance: Array
+) -> tuple[Array, NDArray[np.bool_]]:
+    """Return shifts that lean on a map of the lattice, and which elements do not fit it."""
+    y, x = positions.T
+    one, nil = np.ones(y.size), np.zeros(y.size)
+    offset = [[one, nil], [nil, one]]
+    maps = {  # each map's terms, and the misfit that its freedom must save
+        "turned": ([[y, x], [-x, y]], 0),
+        "mirrored": ([[y, -x], [x, y]], 0),
+        "sheared": ([[y, nil], [x, nil], [nil, y], [nil, x]], 14),
+    }
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance + 0.01**2 * np.eye(2)))
+    fits = [
+        _fit(np.transpose(offset + terms) / pixel[:, None], shift, whiten, used)
+        for terms, _ in maps.values()
+    ]
+    typical = max(min(np.median(misfit[used]) for _, misfit in fits) / 1.4, 1)
+    costs = [np.minimum(misfit[used] / typical, 12).sum() for _, misfit in fits]
+    fitted, misfit = fits[np.argmin(np.add(costs, [price for _, price in maps.values()]))]
+    miss = shift - fitted
     pitch = np.linalg.norm(np.linalg.lstsq(positions - positions.mean(0), fitted)[0], 2)
-    off = (squares > 12 * (variance + bending)) & (np.hypot(*miss.T) > max(0.4 * pitch, 0.25))
-    off &= ~find_dead(images * 1e9)
-    trust = np.where(off, 1.0, bending / (bending + variance + 1e-12))
-    return fitted + trust[:, None] * miss, off
+    off = (misfit > 25 * typical) & (np.hypot(*miss.T) > max(0.4 * pitch, 0.25))
+    # A real PSF bends the lattice a little. Each element keeps as much of its own shift as that
+    # bending, measured over all of them, outweighs its noise.
+    bending = max(np.median((miss**2).sum(1)[used]) / 1.4 * (1 - 2 / typical), 1e-9)
+    return np.where(off[:, None], shift, fitted + _shrunk(miss, covariance, bending)), off
 
 
-def _fit_lattice(
-    positions: NDArray[np.float64],
-    shift: NDArray[Any],
-    covariance: NDArray[Any],
-    used: NDArray[Any],
-) -> NDArray[np.float64]:
-    """Return the linear map of the positions that fits the shifts, with little heed to outliers."""
-    terms = np.column_stack([np.ones(len(positions)), positions])
-    variance = np.einsum("nii->n", covariance) / 2 + 0.02**2
-    weight = used / variance
-    for _ in range(10):
-        root = np.sqrt(weight)[:, None]
-        fitted = terms @ np.linalg.lstsq(terms * root, shift * root)[0]
-        squares = ((shift - fitted) ** 2).mean(1) / variance
-        weight = used / variance / (1 + squares / (4 * max(np.median(squares[used]), 1)))
-    return fitted
+def _fit(terms: Array, shift: Array, whiten: Array, used: NDArray[np.bool_]) -> tuple[Array, Array]:
+    """Fit terms (detector, axis, term) with little heed to outliers. Return the fit and each χ²."""
+    rows, values, weight = whiten @ terms, whiten @ shift[..., None], used * 1.0
+    for _ in range(5):
+        root = np.sqrt(weight)[:, None, None]
+        found = np.linalg.lstsq((rows * root).reshape(-1, terms.shape[2]), (values * root).ravel())[
+            0
+        ]
+        misfit = ((rows @ found - values[..., 0]) ** 2).sum(1)
+        weight = used / (1 + misfit / (6 * max(np.median(misfit[used]), 1.4)))
+    return terms @ found, misfit
 
 
 def measure_drift(data: xr.Dataset) -> xr.Dataset:
@@ -153,11 +173,9 @@ def measure_drift(data: xr.Dataset) -> xr.Dataset:
     if whole.size > 1 and min(frames.shape[1:]) >= SMALLEST:
         images = np.array([_filled(frames[n], np.isnan(frames[n])) for n in whole])
         # Neighbours in time overlap most, so their steps add up to a good first guess.
-        both, start = np.ones(2, bool), np.zeros((whole.size, 2))
-        for n in range(1, whole.size):
-            step = align(images[n - 1 : n + 1], both, np.zeros((2, 2)), rounds=1)[0]
-            start[n] = start[n - 1] + step[1] - step[0]
-        shift, covariance = align(images, np.ones(whole.size, bool), start - start.mean(0))
+        start = np.cumsum([[0, 0], *whole_shifts(images[1:], images[:-1])], axis=0)
+        shift, covariance = align(images, np.ones(whole.size, bool), start)
+        shift = _shrunk(shift - shift.mean(0), covariance, 5.0**2)
         latest = np.maximum(np.searchsorted(whole, np.arange(len(frames)), "right") - 1, 0)
         own = np.einsum("nii->ni", covariance)
         drift, variance = (

@@ -8,6 +8,8 @@ import xarray as xr
 from .verdict import SIGNIFICANT, brightness, common_to_all_pairs, hum, summed_signal
 
 SATURATED = 0.25  # share of a dwell spent dead
+WOBBLING = {"nm": 3.5, "pixels": 0.07}  # a smaller amplitude is lost in the noise
+WOBBLE_SIGNIFICANT = 6.0  # high, since thousands of frequencies are tried
 BLEACHED = 0.5  # share of the first repeat's light
 
 
@@ -22,6 +24,15 @@ def contrast(result: xr.Dataset) -> Iterator[str]:
             f"errors, {min(abs(false / signal), 1):.0%} of the whole. Remove its source, or raise "
             "highpass_hz above it."
         )
+    if "wobble" in result:
+        unit = result["wobble"].attrs["units"]
+        swing = result["wobble"].where(result["wobble_significance"] > WOBBLE_SIGNIFICANT, 0)
+        if swing.max() > WOBBLING[unit]:
+            yield (
+                f"Beam wobble of about {float(swing.max()):.2g} {unit} near "
+                f"{float(swing.idxmax()):.0f} Hz passes the filter, and fakes contrast on the flanks "
+                "of features. Remove its source, or raise highpass_hz or trim_start_us."
+            )
     if signal > SIGNIFICANT * error and common_to_all_pairs(result):
         yield (
             "Distant detectors correlate as strongly as neighbours do, which points to laser noise "
@@ -49,7 +60,9 @@ def crosstalk(gaps: xr.DataArray, data: xr.Dataset) -> Iterator[str]:
         np.convolve(v[(gap > gate_ns) & (gap < 100)], np.ones(8), "valid")
         for v in (numbers, chance)
     )
-    excess = np.flatnonzero(found > 1.15 * expected + 5 * np.sqrt(expected))
+    # Chance gaps follow one exponential only roughly, and less so the brighter the scan.
+    allowed = 1.03 + (150 * slope[0]) ** 2
+    excess = np.flatnonzero(found > allowed * expected + 5 * np.sqrt(expected))
     if excess.size and data["correlation"][0] > data["correlation"][1]:
         reach_ns = gate_ns + excess[-1] + 8
         yield (

@@ -11,39 +11,45 @@ THRESHOLD = 1 / 7
 
 
 def ring_correlation(stretches: xr.DataArray) -> xr.DataArray:
-    """Correlate the first and second halves of (stretch, y, x), ring by ring in Fourier space.
+    """Correlate two halves of (stretch, y, x) ring by ring in Fourier space, over all halvings.
 
     Returns
     -------
     xarray.DataArray (ring,)
         `ring` is in cycles per unit length. The attribute `resolution` is the period at which
-        the curve first falls below 1/7: two pixels if it never does, and NaN if the halves
-        share no significant structure.
+        the curve, past its top, falls below 1/7 or twice its own noise: two pixels if it never
+        does, and NaN if the halves share no significant structure.
     """
     parts, step = stretches.transpose("stretch", "y", "x").values, steps(stretches)
-    shape = np.array(parts.shape[1:])
-    window = np.outer(*(tukey((np.arange(size) + 0.5) / size, 0.25) for size in shape))
-    halves = np.array([half.sum(0) for half in np.array_split(parts, 2)])
-    halves -= (halves * window).sum((1, 2), keepdims=True) / window.sum()
-    first, second = fft.fft2(halves * window).reshape(2, -1)
-    ky, kx = map(fft.fftfreq, shape, step)
+    count, shape = len(parts), np.array(parts.shape[1:])
     width = 1 / (shape * step).min()
     rings = max(int(0.5 / step.max() / width), 1)
+    # Bright, coarse structure leaks through the window alike in both halves, and would fake fine
+    # detail. The Laplacian damps it, and scales both halves of a ring alike.
+    sides = [tukey((np.arange(size) - 1) / max(size - 3, 1), 0.5) for size in shape]
+    spectra = fft.fft2(ndimage.laplace(parts, axes=(1, 2)) * np.outer(*sides)).reshape(count, -1)
+    ky, kx = map(fft.fftfreq, shape, step)
     ring = np.rint(np.hypot(ky[:, None], kx) / width).astype(int).ravel()
-    shared, own, other, size = (
-        np.bincount(ring, values, rings + 1)[1 : rings + 1]
-        for values in ((first * second.conj()).real, abs(first) ** 2, abs(second) ** 2, None)
-    )
-    curve = shared / np.maximum(np.sqrt(own * other), 1e-300)
+
+    def by_ring(a: int, b: int) -> np.ndarray:
+        return np.bincount(ring, (spectra[a] * spectra[b].conj()).real, rings + 1)[1 : rings + 1]
+
+    crossed = np.array([by_ring(a, b) for a in range(count) for b in range(a)])
+    own, shared = np.mean([by_ring(a, a) for a in range(count)], 0), crossed.mean(0)
+    half = own + (count / 2 - 1) * shared + 1e-300  # a half's power, over its number of stretches
+    curve = count / 2 * shared / half
+    noise = count / 2 * crossed.std(0) / np.sqrt(len(crossed)) / half
+    smooth, noise = ndimage.uniform_filter1d([curve, noise], 3, mode="nearest")
     frequency = np.arange(1, rings + 1) * width
-    smooth = ndimage.uniform_filter1d(curve, 3, mode="nearest")
-    end = int(np.argmax(np.append(smooth, 0) < THRESHOLD))
-    # The innermost rings hold so few frequencies that noise alone often passes the threshold.
-    if not (curve * size)[:end].sum() > 4 * np.sqrt(size[:end].sum()):
+    above = smooth - np.maximum(THRESHOLD, 2 * noise)
+    clear = (above > 0) & (smooth > 4 * noise)
+    start = int(clear.argmax())
+    end = start + int(np.argmax(np.append(above[start:], -1) < 0))
+    if not clear.any():
         resolution = np.nan
     elif end == rings:
         resolution = 2 * step.max()
     else:
-        resolution = 1 / np.interp(THRESHOLD, smooth[[end, end - 1]], frequency[[end, end - 1]])
+        resolution = 1 / np.interp(0, above[[end, end - 1]], frequency[[end, end - 1]])
     coords = {"ring": ("ring", frequency, {"units": f"1 / {length_unit(stretches)}"})}
     return xr.DataArray(curve, coords, "ring", "frc", {"resolution": float(resolution)})

@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..correlation.plan import FALLBACK_DELAY_US
-from ..labels import steps
+from ..imaging.reweighting import spot_sigma
+from ..labels import lattice
 from .features import feature_mask
 
 SIGNIFICANT = 3.0  # standard errors
@@ -45,26 +46,34 @@ def hum(data: xr.Dataset) -> tuple[float, float]:
 def common_to_all_pairs(result: xr.Dataset) -> bool:
     """Return whether far pairs correlate as well as near ones, as under a flickering laser.
 
-    Far pairs see different emitters of an extended sample, and so share less of its blinking.
+    Far pairs see different emitters of an extended sample, so they share less of its blinking
+    than of its light. Among lone emitters the two cannot be told apart, and the answer is no.
     """
-    if "psf" not in result or result.sizes["pair"] < 10:
+    positions = lattice(result)
+    if "pair_signal" not in result or positions is None:
         return False
-    # A lone emitter is seen alike by every pair too.
-    area = float(feature_mask(result["ism"]).sum()) * steps(result).prod()
-    if area < 2.5 * result["psf"].attrs["fwhm"] ** 2:
+    used, totals = result["used"].values, result["counts"].sum(["y", "x"]).values.astype(float)
+    if (sigma := spot_sigma(positions[used], totals[used])) is None:
         return False
-    ends = [
-        result["shift"].sel(detector=result[end].values).values
-        for end in ("pair_first", "pair_second")
-    ]
-    apart = np.hypot(*(ends[0] - ends[1]).T)
-    signal, light = result["pair_signal"].values, result["pair_light"].values
+    i, j = (
+        result.indexes["detector"].get_indexer(result[end]) for end in ("pair_first", "pair_second")
+    )
+    apart = np.hypot(*(positions[i] - positions[j]).T)
+    # What two detectors share of one emitter, with Gaussian PSFs that are alike.
+    blinking = totals[i] * totals[j] * np.exp(-((apart / sigma) ** 2) / 4)
+    light = result["pair_light"].values
     near, far = (
-        signal[pairs].sum(0) / max(light[pairs].sum(), 1e-300)
+        pairs / max(light[pairs].sum(), 1e-300)
         for pairs in (apart <= np.quantile(apart, 0.25), apart >= np.quantile(apart, 0.6))
     )
-    loss = near - far
-    return bool(loss.sum() + 2.5 * loss.std(ddof=1) * np.sqrt(loss.size) < 0.1 * near.sum())
+    expected = (1 - far @ blinking / (near @ blinking)) * near @ result["pair_signal"].values
+    loss = (near - far) @ result["pair_signal"].values
+    short = expected - loss
+    return bool(
+        far @ blinking < 0.8 * near @ blinking
+        and loss.sum() < 0.4 * expected.sum()
+        and short.sum() > SIGNIFICANT * short.std(ddof=1) * np.sqrt(short.size)
+    )
 
 
 def judge(result: xr.Dataset) -> dict[str, Any]:

@@ -63,7 +63,9 @@ def shifts(axes: Axes, result: xr.Dataset) -> None:
     # A junk shift of an unused detector should not squeeze the rest together.
     reach = 1.45 * max(np.abs([y[used], x[used]]).max(), 0.5 * steps(result).max())
     colours = np.where(off, "#D55E00", np.where(used, "#BFDCEF", "white"))
-    axes.scatter(x, y, 150, colours, edgecolors=np.where(used, "#0072B2", "0.65").tolist(), linewidths=0.7)
+    axes.scatter(
+        x, y, 150, colours, edgecolors=np.where(used, "#0072B2", "0.65").tolist(), linewidths=0.7
+    )
     for number, *place in zip(result["detector"].values, x, y, strict=True):
         axes.text(place[0], place[1], str(number), ha="center", va="center", size=6.5, clip_on=True)
     unit = length_unit(result)
