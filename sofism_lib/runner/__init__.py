@@ -4,5 +4,6 @@ from .execute import NotebookError
 from .launch import lab
 from .report import Report
 from .runs import reproduce, run
+from .sliders import explore
 
-__all__ = ["NotebookError", "Report", "lab", "reproduce", "run"]
+__all__ = ["NotebookError", "Report", "explore", "lab", "reproduce", "run"]

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from ..parallel import ordered_map, thread_count, workers
+from ..parallel import _current, ordered_map, thread_count, workers
 
 # A kernel uses every core for its heavy steps. A second one fills the gaps; more only cost memory.
 KERNELS = 2
@@ -42,10 +42,11 @@ def execute_all(jobs: list[Job], lease: Path) -> list[Exception | None]:
     them through the shared storage, whichever machine they are on.
     """
     (lease / "go").touch()
-    caller = Path.cwd()
+    caller, asked, kernels = Path.cwd(), _current.get().threads, min(KERNELS, thread_count())
+    share = asked and asked // min(kernels, len(jobs) or 1)
     try:
-        with workers(threads=min(KERNELS, thread_count())):
-            runs = ordered_map(lambda job: _execute(job, caller, lease), jobs, "notebooks")
+        with workers(threads=kernels):
+            runs = ordered_map(lambda job: _execute(job, caller, lease, share), jobs, "notebooks")
             with closing(runs):  # type: ignore[type-var]
                 return list(runs)
     finally:
@@ -55,7 +56,7 @@ def execute_all(jobs: list[Job], lease: Path) -> list[Exception | None]:
             time.sleep(0.02)
 
 
-def _execute(job: Job, caller: Path, lease: Path) -> Exception | None:
+def _execute(job: Job, caller: Path, lease: Path, threads: int | None) -> Exception | None:
     import nbformat
     from jupyter_client import AsyncKernelManager
     from jupyter_client.kernelspec import KernelSpecManager
@@ -74,6 +75,11 @@ def _execute(job: Job, caller: Path, lease: Path) -> Exception | None:
     # With no folder to look in, Jupyter falls back on the running Python's own kernel.
     manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
     client = PapermillNotebookClient(record, km=manager, startup_timeout=300)
+    # Standing in for an Output widget can hang nbclient. This way its output goes to the cell.
+    client.widget_registry = {}
+    if threads:
+        limit = f"_workers = __import__('sofism_lib').workers({threads}); _workers.__enter__()"
+        client.extra_arguments = [f"--IPKernelApp.code_to_run={limit}"]
     environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
     error: Exception | None = None
     with tempfile.TemporaryDirectory() as private, _leased(manager, lease):

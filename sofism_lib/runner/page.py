@@ -49,9 +49,11 @@ def to_html(notebook: Any, name: str, failed: bool) -> str:
     notebook = copy.deepcopy(notebook)
     hide = not failed and any(HIDE_CODE in cell.metadata.get("tags", ()) for cell in notebook.cells)
     for cell in notebook.cells:
-        if "outputs" in cell:  # sliders are dead without a kernel
-            widget = "application/vnd.jupyter.widget-view+json"
-            cell.outputs = [out for out in cell.outputs if widget not in out.get("data", {})]
+        for data in (output.get("data", {}) for output in cell.get("outputs", ())):
+            if data.pop("application/vnd.jupyter.widget-view+json", None):
+                data["text/plain"] = ""  # a widget is dead here; its still picture may stay
+        if cell.metadata.get("jupyter", {}).get("source_hidden") and not failed:
+            cell.metadata.transient = {"remove_source": True}
     notebook.metadata.pop("widgets", None)
     markdown = MarkdownWithMath(renderer=_Renderer(escape=False, exclude_anchor_links=True))
     exporter = HTMLExporter(

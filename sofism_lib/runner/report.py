@@ -110,6 +110,18 @@ class Report:
         note = f"{'found' if found else 'not found'}: {evidence}"
         self.add(item, statement, int(bool(found)), unit=FINDING, kind=kind, note=note)
 
+    def verdict(self, result: Any) -> None:
+        """Show a result's verdict, summary and warnings."""
+        from IPython.display import HTML, display
+
+        from ..sentences import summary
+
+        first, *rest = map(html.escape, summary(result))
+        rest += ["The photons are simulated."] * self._simulated
+        rest += [f"<b>Warning:</b> {html.escape(w)}" for w in result.attrs["warnings"].splitlines()]
+        lines = "".join(f"<li>{line}</li>" for line in rest)
+        display(HTML(f"<div {_PLAIN}><h2>{first}</h2><ul>{lines}</ul></div>"))
+
     def table(self) -> None:
         """Write the rows to ``results.csv``, and show them beside the paper's values."""
         from IPython.display import HTML, display

@@ -81,9 +81,10 @@ def test_a_run_ignores_kernel_specs_and_keeps_text_as_text(tmp_path, monkeypatch
     assert "<script" not in page and not re.search(r'(src|href)="(?!data:|#)', page)
 
 
-def test_code_can_be_hidden():
+def test_code_can_be_hidden_and_threads_limited():
     write(Path("quiet.py"), text=NOTEBOOK.replace('"parameters"', '"parameters", "hide-all-code"'))
-    sf.runner.run("quiet.py", "out")
+    with sf.workers(threads=7):
+        sf.runner.run("quiet.py", "out", {"then": "assert sf.parallel.thread_count() == 7"})
     page = Path("out/quiet.html").read_text(encoding="utf-8")
     assert "so far so good" in page and "Report" not in page and sys.executable in page
 

@@ -1,0 +1,197 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 1. Why blinking sharpens
+#
+# Two dye molecules lie 320 nm apart. The microscope blurs each into a spot 400 nm wide, so their
+# image is a single blob, and no longer exposure will part it. But the molecules blink, each to
+# its own beat. **Can the flicker tell us what the brightness cannot?**
+#
+# Everything in this course is simulated, and each figure says so.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+
+import sofism_lib as sf
+
+sf.plot.use_style()
+
+# %% [markdown]
+# ## A molecule that blinks
+#
+# A molecule stays bright for a random time, falls into a dark state, and comes back after another
+# random time. It has no memory, so both times are exponentially distributed. We call its state
+# $s(t)$: 1 when it is on and 0 when it is off.
+
+
+# %%
+def blink(frames, on_fraction=0.5, seed=0):
+    """Return 1 (on) or 0 (off) for each frame. An on-off cycle lasts 10 frames on average."""
+    mean_stays = [10 * (1 - on_fraction), 10 * on_fraction]
+    stays = np.random.default_rng(seed).exponential(mean_stays, size=(frames, 2))
+    switches = np.cumsum(stays)  # the moments at which the state flips
+    return np.searchsorted(switches, np.arange(frames)) % 2
+
+
+s1, s2 = blink(20_000, seed=1), blink(20_000, seed=2)
+
+# %% [markdown]
+# ## A film of two molecules
+#
+# The microscope turns a point into its point-spread function (PSF), $U(x)$, which we take to be a
+# Gaussian. Each frame of a film is the sum of the spots of the molecules that are on:
+#
+# $$I(x, t) = s_1(t)\,U(x - x_1) + s_2(t)\,U(x - x_2)$$
+
+# %%
+x = np.arange(-700, 701, 5.0)  # nm
+
+
+def psf(position_nm, fwhm_nm=400):
+    return np.exp(-4 * np.log(2) * ((x - position_nm) / fwhm_nm) ** 2)
+
+
+def film(first, second, distance_nm=320):
+    """Return the light as (frame, x)."""
+    return np.outer(first, psf(-distance_nm / 2)) + np.outer(second, psf(distance_nm / 2))
+
+
+light = film(s1, s2)
+
+# %%
+fig, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 3.8), height_ratios=[1, 2])
+top.fill_between(range(120), 1.5, 1.5 + s2[:120], step="mid", color="C1")
+top.fill_between(range(120), 0, s1[:120], step="mid", color="C0")
+top.set(yticks=[0.5, 2], yticklabels=["$s_1$", "$s_2$"], title="When each molecule is on")
+bottom.pcolormesh(range(120), x, light[:120].T, cmap="inferno")
+bottom.set(xlabel="frame", ylabel="x (nm)", title="What the microscope sees")
+sf.plot.stamp(fig)
+
+# %% [markdown]
+# The blob jumps to one side whenever a molecule is on alone. An ordinary image is the mean over
+# all frames, and throws those jumps away.
+#
+# ## The variance squares the PSF
+#
+# Take the variance of each pixel in place of its mean. With $\delta s = s - \langle s\rangle$,
+#
+# $$\langle\delta I^2\rangle = \langle\delta s_1^2\rangle\,U_1^2
+# + \langle\delta s_2^2\rangle\,U_2^2 + 2\,\langle\delta s_1\,\delta s_2\rangle\,U_1 U_2$$
+#
+# The molecules know nothing of each other, so the last term averages to zero. What is left is an
+# image of the same two molecules, made with the PSF $U^2$. The square of a Gaussian is a Gaussian
+# that is $\sqrt{2}$ times narrower. This is SOFI: super-resolution optical fluctuation imaging.
+
+
+# %%
+def compare(distance_nm=320, frames=20_000):
+    light = film(s1[:frames], s2[:frames], distance_nm)
+    mean, variance = light.mean(axis=0), light.var(axis=0)
+
+    fig, ax = plt.subplots(figsize=(7, 2.8))
+    ax.plot(x, mean / mean.max(), label="mean")
+    ax.plot(x, variance / variance.max(), label="variance")
+    ax.vlines([-distance_nm / 2, distance_nm / 2], 0, 1, "0.5", ":", label="molecules")
+    ax.set(xlabel="x (nm)", ylabel="signal (peak = 1)", ylim=(0, 1.05))
+    ax.legend(loc="upper right")
+    sf.plot.stamp(fig)
+    return fig
+
+
+sf.runner.explore(compare, distance_nm=range(100, 701, 20), frames=[20, 50, 200, 1000, 20_000])
+
+# %% [markdown]
+# The mean has one peak and the variance has two. Let us measure the gain on a single molecule.
+
+
+# %%
+def fwhm(profile):
+    """Return the full width at half maximum of a peak at x = 0, in nm."""
+    return 2 * np.interp(profile.max() / 2, profile[x <= 0], -x[x <= 0])
+
+
+alone = np.outer(s1, psf(0))
+wide, narrow = fwhm(alone.mean(axis=0)), fwhm(alone.var(axis=0))
+print(f"mean {wide:.0f} nm, variance {narrow:.0f} nm: {wide / narrow:.2f} times narrower")
+
+# %% [markdown]
+# **Try it.** At what distance does each curve lose its dip? Then shorten the film. The last term
+# of the sum is zero only on average, so a short film gives a lopsided image that cannot be trusted.
+
+# %% [markdown]
+# ## How fast is a real dye?
+#
+# A camera takes milliseconds for a frame. A confocal microscope has only about 10 ms for a whole
+# pixel, so it needs blinking that is far faster. The library's model of the dye Alexa Fluor 647
+# has the two time constants that the paper measured in cells, 8.5 and 115 µs.
+
+# %%
+trace = sf.simulate.blinking("af647_cell", duration_ms=2)
+
+fig, ax = plt.subplots(figsize=(7, 1.5))
+ax.fill_between(trace.time, trace, step="mid", linewidth=0)
+ax.set(xlabel="time (µs)", xlim=(0, 2000), yticks=[0, 1], yticklabels=["off", "on"])
+sf.plot.stamp(fig)
+
+# %% [markdown]
+# Short flickers come in bursts between long pauses, and tens of bursts fit in one pixel's time.
+# To follow them we need a detector that times single photons.
+#
+# ## Exercises
+#
+# **1.** Which on-fraction gives the largest variance? Guess first, and then try it with `blink`.
+#
+# <details><summary>Solution</summary>
+#
+# A molecule that is on for a fraction $p$ of the time has the variance $p(1 - p)$, which is
+# largest at one half. One that is always on is bright, but invisible to SOFI.
+#
+# ```python
+# fractions = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+# variances = np.array([blink(20_000, p).var() for p in fractions])
+# assert np.allclose(variances, fractions * (1 - fractions), atol=0.015)
+# assert fractions[variances.argmax()] == 0.5
+# ```
+#
+# </details>
+#
+# **2.** A flickering laser makes both molecules blink together. Does the variance still part them?
+#
+# <details><summary>Solution</summary>
+#
+# No. The last term now survives, and the variance is $(U_1 + U_2)^2$: the square of the blurred
+# image. It looks sharper but has a single peak. Only *independent* blinking adds information.
+#
+# ```python
+# together = film(s1, s1).var(axis=0)
+# assert x[together.argmax()] == 0
+# assert abs(x[film(s1, s2).var(axis=0).argmax()]) > 100
+# ```
+#
+# </details>
+#
+# **3.** One molecule is twice as bright as the other. What is the ratio of their peaks in the
+# variance? And what is it if the brighter spot is really two molecules that blink independently?
+#
+# <details><summary>Solution</summary>
+#
+# Four, and two. The variance goes with the square of a molecule's brightness, but only in
+# proportion to the number of molecules.
+#
+# ```python
+# s3 = blink(20_000, seed=3)
+# for second, expected in [(2 * s2, 4), (s2 + s3, 2)]:
+#     variance = film(s1, second, distance_nm=1000).var(axis=0)
+#     assert np.isclose(variance[x > 0].max() / variance[x < 0].max(), expected, rtol=0.05)
+# ```
+#
+# </details>
+#
+# Next: [2. A detector array sees parallax](2_parallax.py)

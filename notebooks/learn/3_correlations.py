@@ -1,0 +1,281 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 3. From photons to correlations
+#
+# In lesson 1 the light was a smooth number and only the molecules made it flicker. A real
+# detector gives a list of clicks, and it flickers for many reasons. **What else looks like
+# blinking, and how do we get rid of it?**
+#
+# We shall light two detectors *steadily*, so that the right answer is zero, and switch the
+# faults on one by one. They are made far stronger here than in a good instrument.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+
+import sofism_lib as sf
+
+sf.plot.use_style()
+
+# %% [markdown]
+# ## Photons, bins and the correlation
+#
+# Photons arrive at random, at a rate that follows the light. We record one second, as 100 dwells
+# of 10 ms, and count each detector's photons in bins of 2.5 µs.
+
+# %%
+t = np.arange(1_000_000)  # µs
+steady = np.full(len(t), 0.4)  # photons in each µs
+
+
+def photons(rate, seed=0):
+    """Return each photon's time in µs, and its detector, 0 or 1."""
+    rng = np.random.default_rng(seed)
+    times = np.repeat(t, rng.poisson(rate))
+    return times + rng.random(len(times)), rng.integers(2, size=len(times))
+
+
+def binned(times, detector):
+    """Return the counts as (detector, dwell, bin)."""
+    bins = (times / 2.5).astype(int)
+    counts = [np.bincount(bins[detector == i], minlength=400_000)[:400_000] for i in (0, 1)]
+    return np.reshape(counts, (2, 100, 4000))
+
+
+counts = binned(*photons(steady))
+print(counts[:, 0, :30])
+
+# %% [markdown]
+# Most bins are empty: there is nothing to see by eye. The **correlation** asks whether a bin with
+# more photons than usual tends to be followed, a delay $\tau$ later, by another one:
+#
+# $$C_{ij}(\tau) = \langle\delta I_i(t)\;\delta I_j(t + \tau)\rangle$$
+#
+# With $i = j$ it is an *auto*correlation, and with two different detectors a *cross*-correlation.
+# The variance of lesson 1 is the autocorrelation at zero delay.
+
+# %%
+lags = np.unique(np.r_[0, np.geomspace(1, 200, 30).round()].astype(int))  # in bins
+
+
+def fluctuation(counts):
+    return counts - counts.mean(axis=(1, 2), keepdims=True)
+
+
+def correlation(first, second):
+    return np.array([np.mean(first[:, : 4000 - lag] * second[:, lag:]) for lag in lags])
+
+
+# %%
+def show(*cases, top=0.06):
+    """Plot the two correlations of each case: a title, and the fluctuations of both detectors."""
+    fig, axes = plt.subplots(1, len(cases), figsize=(7, 2.4), sharey=True, squeeze=False)
+    for ax, (title, (a, b)) in zip(axes[0], cases, strict=True):
+        ax.axhline(0, color="0.7", lw=0.6)
+        ax.plot(2.5 * lags, correlation(a, a), "o-", color="C0", label="auto")
+        ax.plot(2.5 * lags, correlation(a, b), "s-", color="C1", label="cross")
+        ax.set_xscale("symlog", linthresh=2.5, linscale=0.4)
+        ax.set(xticks=[0, 2.5, 10, 100, 500], xticklabels=[0, 2.5, 10, 100, 500])
+        ax.set(xlim=(-0.5, 600), ylim=(-0.15 * top, top), xlabel="delay (µs)", title=title)
+    axes[0, 0].set_ylabel("C (counts² / bin²)")
+    axes[0, -1].legend(loc="upper right")
+    sf.plot.stamp(fig)
+    return fig
+
+
+fig = show(("Steady light, perfect detectors", fluctuation(counts)), top=0.55)
+
+# %% [markdown]
+# ## Shot noise
+#
+# The spike at zero delay is every photon paired with itself. It equals the mean count, 0.5, and
+# says nothing about blinking: a variance image of real photons would be mostly the ordinary
+# image over again. Other delays are free of it, and so is the cross-correlation, since no photon
+# lands on two detectors. From here on we zoom in, and let the spike run off the top.
+#
+# ## Afterpulsing
+#
+# A SPAD sometimes clicks a second time, shortly after a real photon.
+
+
+# %%
+def echo(times, detector, chance, delay_us, on_other, seed):
+    """Let some clicks set off another one, on the same or on the other detector."""
+    rng = np.random.default_rng(seed)
+    some = rng.random(len(times)) < chance
+    later = times[some] + rng.exponential(delay_us, some.sum())
+    where = 1 - detector[some] if on_other else detector[some]
+    return np.r_[times, later], np.r_[detector, where]
+
+
+clicks = echo(*photons(steady), chance=0.1, delay_us=3, on_other=False, seed=1)
+fig = show(("With afterpulsing", fluctuation(binned(*clicks))))
+
+# %% [markdown]
+# The autocorrelation now decays over microseconds, just as a blinking dye's would. The
+# cross-correlation is untouched. **That is why SOFISM uses only pairs of different detectors.**
+#
+# ## Crosstalk, and the gate
+#
+# But a click also gives off a faint flash, which can trigger a neighbour within a nanosecond or
+# so. Two real photons are seldom that close. So the **gate** drops every photon that has one
+# from another detector within 10 ns.
+
+
+# %%
+def gate(times, detector, gate_us=0.01):
+    order = np.argsort(times, kind="stable")
+    times, detector = times[order], detector[order]
+    close = (np.diff(times) <= gate_us) & (np.diff(detector) != 0)
+    keep = ~(np.r_[close, False] | np.r_[False, close])
+    return times[keep], detector[keep]
+
+
+clicks = echo(*clicks, chance=0.04, delay_us=0.001, on_other=True, seed=2)
+fig = show(
+    ("With crosstalk too", fluctuation(binned(*clicks))),
+    ("After the gate", fluctuation(binned(*gate(*clicks)))),
+)
+
+# %% [markdown]
+# ## Wobble, and the filter
+#
+# The mains make the scanning mirrors tremble at 100 Hz. On the flank of a bright feature the
+# light then swells and fades on *all* detectors together, so the cross-correlation is fooled too.
+# Luckily the wobble is slow and the blinking is fast, and a **high-pass filter** at 250 Hz tells
+# them apart. We append each dwell's mirror image first, so that its two ends meet without a jump.
+
+
+# %%
+def highpass(counts, cutoff_hz=250):
+    mirrored = np.concatenate([counts, counts[..., ::-1]], axis=-1)
+    frequency = np.fft.rfftfreq(8000, 2.5e-6)
+    gain = 1 / (1 + np.exp(-4 * (frequency - cutoff_hz) / 20))
+    gain[0] = 0  # this takes the mean away
+    return np.fft.irfft(np.fft.rfft(mirrored) * gain)[..., :4000]
+
+
+def record(rate):
+    """Return the clicks of this light on detectors that have both faults."""
+    clicks = echo(*photons(rate), chance=0.1, delay_us=3, on_other=False, seed=1)
+    return echo(*clicks, chance=0.04, delay_us=0.001, on_other=True, seed=2)
+
+
+wobble = 1 + 0.35 * np.sin(2 * np.pi * 100e-6 * t)
+counts = binned(*gate(*record(steady * wobble)))
+fig = show(("With wobble too", fluctuation(counts)), ("After the filter", highpass(counts)))
+
+# %% [markdown]
+# The cross-correlation is back at zero, as it should be for steady light.
+#
+# ## At last, blinking
+#
+# Now the light comes from ten molecules, each on and off for 100 µs on average. A molecule forgets
+# its state at the sum of the two switching rates, so the correlation should decay in 50 µs.
+
+# %%
+rng = np.random.default_rng(3)
+on = sum(np.searchsorted(np.cumsum(rng.exponential(100, 11_000)), t) % 2 for _ in range(10))
+clicks = record(steady * wobble * on / 5)
+counts = binned(*gate(*clicks))
+
+
+def filtered(cutoff_hz=250):
+    after = (f"Filtered at {cutoff_hz:.0f} Hz", highpass(counts, cutoff_hz))
+    return show(("Blinking, with every fault", fluctuation(counts)), after)
+
+
+sf.runner.explore(filtered, cutoff_hz=[0, 50, 100, 150, 250, 500, 1000, 2000])
+
+# %% [markdown]
+# What is left of the cross-correlation is blinking and nothing else. Summed over its delays, it is
+# one pixel of a SOFISM image. The filter has its price: it takes the slow part of the blinking
+# too, and pushes the curve's tail below zero.
+#
+# **Try it.** How low can the cutoff go before the wobble is back? What is lost when it is high?
+
+# %% [markdown]
+# ## The same with the library
+#
+# The library takes the very same clicks. It gates, bins, filters and correlates them without ever
+# building the mostly empty bins. Its fit allows for what the filter did to the curve.
+
+# %%
+times, detector = clicks
+scan = sf.from_events(np.round(times * 1e6), detector, segment_ms=10)
+scan
+
+# %%
+data = sf.correlate(scan, highpass_hz=250, curve_us=500, dead_time_ns=0)
+fit = sf.fit_decay(data, components=1)
+fit
+
+# %%
+fig, ax = plt.subplots(figsize=(7, 2.6))
+a, b = highpass(counts)
+ours = correlation(a, b) + correlation(b, a)  # the library adds both orders of each pair
+ax.plot(2.5 * lags[1:], ours[1:], "s", color="C1", label="our NumPy")
+ax.plot(data.delay[1:], data.correlation[1:], color="C0", label="the library")
+ax.plot(fit.curve.delay, fit.curve, "k--", label="its fit")
+ax.set(xlabel="delay (µs)", ylabel="C (counts² / bin²)")
+ax.legend()
+sf.plot.stamp(fig)
+
+# %% [markdown]
+# ## Exercises
+#
+# **1.** The gate also drops real photons that happen to be close. Predict the share that it takes
+# from `photons(steady)`, and check it. Would you use a gate of 1 µs?
+#
+# <details><summary>Solution</summary>
+#
+# The other detector counts 0.2 photons in a microsecond, and the gate is open for 0.01 µs on
+# either side, so 0.4 % are lost. A gate of 1 µs would take about a third, most of it from the
+# brightest moments.
+#
+# ```python
+# clean = photons(steady)
+# lost = 1 - len(gate(*clean)[0]) / len(clean[0])
+# assert np.isclose(lost, 0.2 * 2 * 0.01, rtol=0.1)
+# ```
+#
+# </details>
+#
+# **2.** The mirrors also tremble at 300 Hz. Does the filter save you?
+#
+# <details><summary>Solution</summary>
+#
+# No. Steady light now gives a cross-correlation a third as large as that of our molecules, and it
+# would make a false feature. Always scan a sample that does not blink, as a control.
+#
+# ```python
+# fast = 1 + 0.35 * np.sin(2 * np.pi * 300e-6 * t)
+# for light, expected in [(steady * wobble, 0), (steady * fast, 0.008)]:
+#     cross = correlation(*highpass(binned(*photons(light))))
+#     assert abs(cross[1:15].mean() - expected) < 0.001
+# ```
+#
+# </details>
+#
+# **3.** Fit `data` with `model="plain"`, an exponential that knows nothing of the filter. Will the
+# time come out too long or too short?
+#
+# <details><summary>Solution</summary>
+#
+# Too short: the filter pulls the curve down, so it seems to die away sooner.
+#
+# ```python
+# plain = sf.fit_decay(data, components=1, model="plain")
+# assert plain.times_us[0] < 45 < fit.times_us[0] < 55
+# ```
+#
+# </details>
+#
+# Next: [4. SOFISM](4_sofism.py)

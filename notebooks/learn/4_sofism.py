@@ -1,0 +1,226 @@
+# ---
+# jupyter:
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 4. SOFISM
+#
+# Pixel reassignment narrows the PSF by $\sqrt{2}$, and so does blinking. Lesson 3 showed that
+# blinking is best measured between two different detectors, and an array has many such pairs.
+# **What do the two ideas give together?**
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+
+import sofism_lib as sf
+
+sf.plot.use_style()
+
+# %% [markdown]
+# ## A virtual detector between each pair
+#
+# Element $i$ sees a molecule as $s(t)\,U_i(x)$, where $U_i$ is its own picture from lesson 2,
+# shifted by its parallax $\nu_i$. Only the light of one and the same molecule is correlated, so
+# the cross-correlation of two elements is
+#
+# $$C_{ij}(x, \tau) = \langle\delta s(t)\,\delta s(t + \tau)\rangle\;U_i(x)\,U_j(x)$$
+#
+# Once more we have a product of two Gaussians. It is $\sqrt{2}$ times narrower again, and lies
+# halfway between them, at $(\nu_i + \nu_j)/2$. The pair acts as a **virtual detector**.
+
+# %%
+x = np.arange(-1500, 1501, 10.0)  # nm
+
+
+def psf(distance_nm, fwhm_nm=500):
+    return np.exp(-4 * np.log(2) * (distance_nm / fwhm_nm) ** 2)
+
+
+def picture(d):
+    """Return the picture that an element at the offset d takes of a molecule at 0."""
+    return psf(x) * psf(x + d)
+
+
+rows = enumerate([3, 4, 5, 4, 3], start=-2)  # the array without its corners
+elements = 250 * np.array([(r * 0.866, c - (n - 1) / 2) for r, n in rows for c in range(n)])
+i, j = np.triu_indices(len(elements), 1)
+virtual = (elements[i] + elements[j]) / 2
+
+# %%
+fig, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3), width_ratios=[4, 3])
+first, second = picture(0), picture(500)
+left.plot(x, first / first.max(), label="element at 0")
+left.plot(x, second / second.max(), color="C2", label="element at 500 nm")
+left.plot(x, first * second / (first * second).max(), color="C1", lw=2, label="their correlation")
+left.set(xlim=(-700, 800), xlabel="beam position x (nm)", ylabel="signal (peak = 1)")
+left.legend(loc="upper right")
+right.plot(*elements.T[::-1], "o", ms=17, mfc="none", color="C0")
+right.plot(*virtual.T[::-1], "o", color="C1")
+right.set(aspect="equal", xlabel="x (nm)", ylabel="y (nm)", xlim=(-620, 620), ylim=(560, -560))
+right.set_title(f"{len(elements)} elements (rings) make {len(virtual)} pairs (dots)")
+sf.plot.stamp(fig)
+
+# %% [markdown]
+# So the recipe is that of ISM, with pairs in place of elements: correlate each pair at each pixel,
+# sum over the delays, move the pair's picture back by its shift, and add them all. The result is
+# the **SOFISM** image. Its PSF is $U^2$, half as wide as the PSF $h$ that we started from.
+#
+# ## Optical sectioning
+#
+# Away from the focal plane both beams widen by a factor $w(z)$, and each gets dimmer by $w^2$.
+# Squaring the PSF punishes dim molecules, so SOFISM all but ignores what is out of focus. Here is
+# a side view of the two PSFs, and the signal from a whole sheet of dye at each depth.
+
+# %%
+z = np.arange(-2500, 2501, 25.0)  # nm
+w = np.sqrt(1 + (z[:, None] / 1300) ** 2)
+ism = (psf(x / w) / w**2) ** 2  # excitation times detection, as (z, x)
+sofism = ism**2
+
+
+def sheet(side_view):
+    """Add up a PSF over each plane, ring by ring."""
+    total = (side_view * np.abs(x)).sum(axis=1)
+    return total / total.max()
+
+
+# %%
+fig, axes = plt.subplots(1, 3, figsize=(7.5, 3.3), sharey=True, width_ratios=[1, 1, 2.2])
+for ax, name, side_view in zip(axes, ["ISM", "SOFISM"], [ism, sofism], strict=False):
+    ax.pcolormesh(x, z, side_view)
+    ax.set(xlim=(-900, 900), aspect="equal", xlabel="x (nm)", title=name)
+    axes[2].plot(sheet(side_view), z, label=name)
+axes[0].set_ylabel("depth z (nm)")
+axes[2].set(xlabel="signal (in focus = 1)", title="A sheet of dye", xlim=(0, 1.05))
+axes[2].legend()
+sf.plot.stamp(fig)
+
+# %% [markdown]
+# ## Fourier reweighting, and its ringing
+#
+# An image is a sum of waves. The microscope passes coarse waves fully and fine ones faintly, by
+# a factor $T(k)$ that is called the optical transfer function (OTF). Since we know $T$, we can
+# turn the faint waves up again:
+#
+# $$W(k) = \frac{1}{T(k) + \varepsilon}$$
+#
+# The small number $\varepsilon$ stops us from dividing by zero. We try it on a lone molecule, and
+# on a pair that is 220 nm apart.
+
+# %%
+molecules = np.array([-700, 500, 720])
+sharp = sum(psf(x - place) ** 4 for place in molecules)  # the SOFISM PSF is h⁴
+k = np.fft.rfftfreq(len(x), 10e-3)  # waves in a µm
+otf = np.abs(np.fft.rfft(psf(x) ** 4)) / np.sum(psf(x) ** 4)
+grain = np.random.default_rng(0).normal(size=len(x))
+
+
+def reweighted(image, epsilon):
+    return np.fft.irfft(np.fft.rfft(image) / (otf + epsilon), len(x)) * (1 + epsilon)
+
+
+# %%
+def sharpen(epsilon=0.1, noise=0.003):
+    image = sharp + noise * grain
+
+    fig, (left, right) = plt.subplots(1, 2, figsize=(7.5, 2.8), width_ratios=[1, 2])
+    left.plot(k, otf, color="C1")
+    left.plot(k, otf * (1 + epsilon) / (otf + epsilon), color="C2")
+    left.set(xlim=(0, 8), xlabel="frequency k (1/µm)", ylabel="share that is passed")
+    right.axhline(0, color="0.7", lw=0.6)
+    right.plot(x, image, color="C1", label="SOFISM")
+    right.plot(x, reweighted(image, epsilon), color="C2", label="reweighted")
+    right.plot(molecules, 0 * molecules, "k^", label="molecules")
+    right.set(xlabel="x (nm)", ylabel="signal")
+    right.legend(loc="upper center")
+    sf.plot.stamp(fig)
+    return fig
+
+
+sf.runner.explore(
+    sharpen, epsilon=[0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3], noise=[0, 0.003, 0.01, 0.03]
+)
+
+# %% [markdown]
+# The pair comes apart, at two costs. The noise grows, because it is turned up along with the fine
+# waves. And each peak is now ringed by a dip below zero, because the OTF ends more steeply.
+#
+# **Try it.** With no noise, lower $\varepsilon$ until the rings look like molecules that are not
+# there. Then add noise, and find the $\varepsilon$ that you would trust.
+
+# %% [markdown]
+# ## The same with photons
+#
+# `reconstruct` takes every step of these four lessons: gate, bins, filter, correlations, shifts,
+# reassignment and reweighting. All four images come from the same photons.
+
+# %%
+scan = sf.simulate.scan("af647_cell", repeats=3)
+result = sf.reconstruct(scan)
+
+# %%
+fig, axes = plt.subplots(1, 4, figsize=(9, 2.7))
+for ax, name in zip(axes, ["clsm", "ism", "sofism", "sofism_fr"], strict=True):
+    sf.plot.image(ax, result[name])
+sf.plot.stamp(fig)
+
+# %% [markdown]
+# From left to right the filaments get thinner and the haze between them fades. The images also
+# get grainier. That is the price of SOFISM, and the subject of the last lesson.
+#
+# ## Exercises
+#
+# **1.** A pair's picture is as sharp for far-apart elements as for neighbours. Is it as bright?
+# Compare the pair at ±125 nm with the pair at ±500 nm, which have the same midpoint.
+#
+# <details><summary>Solution</summary>
+#
+# The far pair gives under 1 % of the signal, as no molecule is bright on both elements at once.
+# Neighbours near the centre carry the image.
+#
+# ```python
+# near, far = picture(-125) * picture(125), picture(-500) * picture(500)
+# assert np.allclose(near / near.max(), far / far.max())
+# assert far.max() < 0.01 * near.max()
+# ```
+#
+# </details>
+#
+# **2.** How deep is the dip beside a lone molecule, against its peak, for $\varepsilon$ = 1, 0.1
+# and 0.01?
+#
+# <details><summary>Solution</summary>
+#
+# About 2, 9 and 15 %. A claim of resolution after reweighting means little without this number.
+#
+# ```python
+# lone = [reweighted(psf(x) ** 4, epsilon) for epsilon in (1, 0.1, 0.01)]
+# dips = [-image.min() / image.max() for image in lone]
+# assert np.allclose(dips, [0.02, 0.09, 0.15], atol=0.01)
+# ```
+#
+# </details>
+#
+# **3.** Simulate the recipe `"filament"`, whose one filament runs along y. Average each image over
+# y, and measure its width with `sf.measure.fwhm`. Is SOFISM $\sqrt{2}$ times narrower than ISM?
+#
+# <details><summary>Solution</summary>
+#
+# Yes, to a few per cent. Against CLSM it gains less than 2, since the array is no wide-open
+# pinhole, and so CLSM is itself a little sharper than $h$.
+#
+# ```python
+# line = sf.reconstruct(sf.simulate.scan("filament", repeats=3))
+# width = {name: sf.measure.fwhm(line[name].mean("y")) for name in ["clsm", "ism", "sofism"]}
+# assert np.isclose(width["ism"] / width["sofism"], np.sqrt(2), rtol=0.07)
+# assert width["ism"] < width["clsm"] < 2 * width["sofism"]
+# ```
+#
+# </details>
+#
+# Next: [5. Plan an experiment](5_planning.py)
