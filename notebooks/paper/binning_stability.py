@@ -25,7 +25,7 @@ dwell_ms = None  # type: float|None  the time on each pixel, likewise
 clock_mhz = None  # type: float|None  the clock of SPAD23 files
 read_options = {}  # any other option of sf.read, such as {"serpentine": True}
 bins_us = [2.5, 5.0, 10.0, 20.0, 50.0]
-longest_delay_us = 500.0
+curve_us = 500.0  # the longest delay to try
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
 highpass_hz = None  # type: float|None  250 in the paper; 0 is off
 pixels = [48, 48]  # this and the next two apply to the simulation
@@ -61,14 +61,14 @@ scan
 
 # %%
 settings = sf.paper.settings(
-    bin_us=bins_us[0], curve_us=longest_delay_us, gate_ns=gate_ns, highpass_hz=highpass_hz
+    bin_us=bins_us[0], curve_us=curve_us, gate_ns=gate_ns, highpass_hz=highpass_hz
 )
 data = sf.correlate(scan, settings)
 print(*sf.summary(data), sep="\n")
 if data["used"].sum() < 5:
     raise sf.InputError(
-        f"{scan.name}: ten groups of pairs need five detectors, and {int(data['used'].sum())} are in use. "
-        "Give a scan from an array, or run cell_sofism with a max_delay_us of your choice."
+        f"{scan.name}: ten groups of pairs need five detectors, and {int(data['used'].sum())} are "
+        "in use. Give a scan from an array, or run cell_sofism with a max_delay_us of your choice."
     )
 shift = sf.imaging.measure_shifts(data, "paper")
 found = sf.measure.stability(scan, data, shift, bins_us)
@@ -127,11 +127,11 @@ for name, item, parts in (
     if item == "fig3e":
         for axes, letter in zip(panels[0], "ef", strict=False):
             axes.set_title(letter, loc="left", fontweight="bold", fontsize=10)
-    caption = f"{name}, the stability across {parts}, against the maximum delay. Stars mark each bin's optimum."
+    caption = f"{name}, the stability across {parts}. Stars mark each bin's optimum."
     if "true SNR" in metrics:
         panels[0, 1].axvline(best_delay[name][0], color="0.4", ls="--", lw=0.8)
-        caption += f""" Right, beyond the paper: the true signal-to-noise ratio, from two simulations.
-        The dashed line is the delay that {name} chooses with the finest bin."""
+        caption += f""" Right, beyond the paper: the true signal-to-noise ratio, from two
+        simulations. The dashed line is the delay that {name} chooses with the finest bin."""
     report.figure(figure, item, caption)
 
 # %% [markdown]
@@ -158,7 +158,7 @@ for name in metrics:
         paper=paper["best_delay_us"] if is_pair else None,
         why=flat * is_pair,
     )
-    peaks = ", ".join(f"{float(top):.2f} at {float(top['bin_us']):g} µs" for top in best[name])
+    peaks = ", ".join(f"{float(top):.2f} ({float(top['bin_us']):g} µs)" for top in best[name])
     blinking = data.attrs["verdict"] == "blinking"
     report.finding(
         item,

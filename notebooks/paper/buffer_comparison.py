@@ -31,9 +31,9 @@ highpass_hz = None  # type: float|None  250 in the paper; 0 is off
 max_delay_us = 180.0  # of the images in Fig. S4
 powers_uw = [2.0, 3.0, 4.0, 5.0, 6.0]  # this and the rest apply to the simulation
 scans_each = 4  # for each buffer and power
-strip_pixels = [6, 48]  # of those scans, of which only the summed curve is needed
+strip_pixels = [4, 48]  # of those scans, of which only the summed curve is needed
 strip_repeats = 2
-pixels = [40, 40]  # of Fig. S4
+pixels = [48, 48]  # of Fig. S4
 repeats = 10
 seed = 0
 quick = False  # a small simulation, to show that everything runs
@@ -87,8 +87,8 @@ def series():
 # ## Fit every scan
 #
 # Each scan's cross-correlation is summed over its pixels and fitted with two exponentials: plainly,
-# as in the paper, and allowing for the filter, which gives the dye's own times. The amplitude is the
-# curve's mean up to the maximum delay. The errors come from the scatter between scans.
+# as in the paper, and allowing for the filter, which gives the dye's own times. The amplitude is
+# the curve's mean up to the maximum delay. The errors come from the scatter between scans.
 
 
 # %%
@@ -131,7 +131,7 @@ for number, (buffer, group) in enumerate(buffers.items()):
     panels[2].errorbar(
         at, means["mean"], means["sem"], fmt="o-", color=colour, label=sf.plot.plain(buffer)
     )
-labels = "Fast time (µs)", "Slow time (µs)", "Mean cross-correlation (counts² / bin²)"
+labels = "Fast time (µs)", "Slow time (µs)", "Amplitude (counts² / bin²)"
 for axes, label in zip(panels, labels, strict=True):
     axes.set(xlabel="Power (µW)", ylabel=label)
     if axes is not panels[2] or np.isnan(powers).any():
@@ -142,24 +142,27 @@ for axes, label in zip(panels, labels, strict=True):
     axes.set_ylim(min(0, axes.get_ylim()[0]), 1.08 * axes.get_ylim()[1])
 panels[2].legend(title="Buffer" if own else "MEA/GLOXY", title_fontsize=7.5)
 sf.plot.letters(panels)
+failed = table["plain slow"].isna().sum()
+left_out = f"{failed} of {len(table)} fits failed, and are left out." if failed else ""
 report.figure(
     figure,
     "figS3",
-    f"""(a, b) Times of the plain bi-exponential fit against power, for each buffer. Each dot is a scan,
-    and boxes span the quartiles; {table["plain slow"].isna().sum()} of {len(table)} fits failed and are left out.
-    (c) The cross-correlation's mean to {max_delay_us:g} µs, which the paper describes in its text.""",
+    f"""(a, b) Times of the plain bi-exponential fit against power, for each buffer. Each dot is a
+    scan, and boxes span the quartiles. {left_out} (c) The cross-correlation's mean to
+    {max_delay_us:g} µs, whose trend the paper describes in its text.""",
 )
 
 # %% [markdown]
 # ## PBS against buffer
 #
 # ISM needs only light, but SOFISM needs blinking. The curves are averaged over each scan's own
-# features, found by Otsu's threshold on its ISM image. Both SOFISM images get one colour scale, since
-# a scale of its own would blow noise up into a picture.
+# features, found by Otsu's threshold on its ISM image. Both SOFISM images get one colour scale,
+# since a scale of its own would blow noise up into a picture.
 
 # %%
 results = {}
 for number, label in enumerate((compare or list(own)[:2]) if own else ["PBS", "0/5"]):
+    del scan  # makes room for the next one's photons
     scan = own[label] if own else simulated(label, 9000 + number, pixels=pixels, repeats=repeats)
     data = sf.correlate(scan, settings)
     shift = sf.imaging.measure_shifts(data, "paper")
@@ -172,10 +175,13 @@ for number, label in enumerate((compare or list(own)[:2]) if own else ["PBS", "0
         results[label]["left_truth"] = 100 * truth["counts_repeats"] / truth["counts_repeats"][0]
 
 # %%
-figure = plt.figure(figsize=(3.4 + 2.1 * len(results), 5.2))
-left, right = figure.add_gridspec(1, 2, width_ratios=[2.1 * len(results), 2.9])
-pictures = left.subgridspec(2, len(results)).subplots(squeeze=False)
-decay, fading = right.subgridspec(2, 1).subplots()
+columns = [1] * len(results) + [1.3]
+figure, panels = plt.subplots(
+    2, len(columns), figsize=(0.6 + 2.1 * sum(columns), 5.6), width_ratios=columns
+)
+pictures, (decay, fading) = panels[:, :-1], panels[:, -1]
+decay.set_box_aspect(0.85)
+fading.set_box_aspect(0.85)
 top = max(float(result["sofism"].max()) for result in results.values())
 decay.axhline(0, color="0.7", lw=0.6)
 for column, (label, result) in zip(pictures.T, results.items(), strict=True):
@@ -192,8 +198,9 @@ sf.plot.letters([*pictures.ravel(), decay, fading])
 report.figure(
     figure,
     "figS4",
-    f"""ISM (top) and SOFISM to {max_delay_us:g} µs (bottom, on one colour scale) for {" and ".join(results)}.
-    Right: the cross-correlation of a mean pixel on the features, and the counts of each repeat.""",
+    f"""ISM (top) and SOFISM to {max_delay_us:g} µs (bottom, on one colour scale) for
+    {" and ".join(results)}. Right: the cross-correlation of a mean pixel on the features, and the
+    counts of each repeat.""",
 )
 
 # %% [markdown]
@@ -202,7 +209,7 @@ report.figure(
 # Each time is a mean over all of a buffer's scans, at all powers.
 
 # %%
-biased = "The dye is given the paper's fitted times, and a plain fit after the filter shortens them once more."
+biased = "The dye is given the paper's fitted times; a plain fit after the filter shortens them."
 for buffer, group in buffers.items():
     known = pd.DataFrame(
         [ideal[key] for key in zip(group["buffer"], group["power"], strict=True) if ideal]

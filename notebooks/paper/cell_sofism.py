@@ -58,7 +58,7 @@ settings = sf.paper.settings(
     psf_fwhm_nm=psf_fwhm_nm,
 )
 if quick:
-    pixels, repeats = np.minimum(pixels, 36).tolist(), min(repeats, 2)
+    pixels, repeats = np.minimum(pixels, 32).tolist(), min(repeats, 2)
 
 # %% [markdown]
 # ## Find a region
@@ -118,8 +118,9 @@ if psf is not None:
 # %% [markdown]
 # ## Does SOFISM separate more?
 #
-# A search through a noisy image always finds a dip somewhere. So each dwell is cut into stretches
-# of time: one half of them chooses the cross-section, and the other half measures its dip.
+# A search through a noisy image always finds a dip somewhere. So the line is chosen on ISM alone,
+# where it comes nearest to parting two features and yet shows no dip. ISM also places the two peaks
+# and the valley. The errors come from independent stretches of each dwell.
 
 # %%
 section = sf.paper.pair_section(images, section_nm)
@@ -157,14 +158,15 @@ sf.paper.draw_profiles(profiles, images, section, ["ism", "sofism", "sofism_fr"]
 for axes, name in zip(panels, ["ism", "sofism", "sofism_fr"], strict=True):
     sf.paper.draw_image(axes, images, name, section=section)
 sf.plot.letters([first, profiles, *panels])
+first_shows = "Coarse scan" if overview else "Confocal image"
+first_shows += ", with the region chosen from it" * (centre_nm is not None)
 report.figure(
     figure,
     "fig4",
-    f"""(a) {"Coarse scan" if overview else "Confocal image"}{", with the region chosen from it" * (centre_nm is not None)}.
-    (b) Cross-section along the dashed line, from its dot. (c) ISM, (d) SOFISM summed to
-    {delay_us:g} µs, and (e) Fourier-reweighted SOFISM with ε = {epsilon:g}, all from one
-    measurement with {scan.dwell_ms:.3g} ms dwells and {scan.repeats} repeat{"s" * (scan.repeats > 1)}. Negative pixels are
-    shown as zero. Verdict: {data.attrs["verdict"]}.""",
+    f"""(a) {first_shows}. (b) Cross-section along the dashed line, from its dot. (c) ISM,
+    (d) SOFISM summed to {delay_us:g} µs, and (e) Fourier-reweighted SOFISM with ε = {epsilon:g},
+    all from the same photons ({scan.repeats} × {scan.dwell_ms:.3g} ms on each pixel). Negative
+    pixels are shown as zero. Verdict: {data.attrs["verdict"]}.""",
 )
 
 # %% [markdown]
@@ -182,8 +184,15 @@ report.add(
     delay_us,
     unit="µs",
     paper=sf.paper.published("fig3")["best_delay_us"],
+    note="It was not chosen from the data." * bool(max_delay_us or data["used"].sum() < 5),
     why="The optimum is flat, and depends on blinking amplitudes that the paper does not give.",
 )
+if truth:
+    found, ideal, true = (
+        one.values[data["used"].values] for one in (shift, truth["shift"], scan.truth["shift"])
+    )
+    size, known = (100 * (one * true).sum() / (true**2).sum() for one in (found, ideal))
+    report.add("fig4", "Size of the shifts against the true ones", size, unit="%", truth=known)
 report.add_dips("fig4", dips)
 for name, error in (("ism", None), ("sofism", level_error)):
     quantity, known = (
@@ -198,13 +207,15 @@ report.finding(
     "fig4",
     "SOFISM separates features that ISM does not",
     blinking and dip > 3 * error and dips["ism"][0] <= 0,
-    f"a dip of {dip:.0f} ± {error:.0f} % where ISM has {dips['ism'][0]:.0f} %, in photons that took no part in choosing the line{caveat}",
+    f"SOFISM dips by {dip:.0f} ± {error:.0f} % on a line chosen from ISM alone, where ISM "
+    f"has {dips['ism'][0]:.0f} %{caveat}",
 )
 report.finding(
     "fig4",
     "The background is weaker in SOFISM",
     blinking and levels["sofism"] + 3 * level_error < levels["ism"],
-    f"{levels['sofism']:.1f} ± {level_error:.1f} % of the features' level, against {levels['ism']:.1f} % in ISM{caveat}",
+    f"{levels['sofism']:.2f} ± {level_error:.2f} % of the features' level, against "
+    f"{levels['ism']:.1f} % in ISM{caveat}",
 )
 report.table()
 if input_path:

@@ -44,7 +44,7 @@ if quick:
     pixels, repeats = np.minimum(pixels, 24).tolist(), 1
 
 acquisition = {"pixels": pixels, "power_uw": power_uw, "repeats": repeats}
-scan = sf.paper.scan(input_path, options, "af647_cell", seed, **acquisition)
+scan = sf.paper.scan(input_path, options, "af647_cell", seed, point=None, **acquisition)
 if scan.native_bin_ps or scan.images is not None:
     raise sf.InputError(f"{scan.name}: it holds no photon's own time. Give a file of time tags.")
 report = sf.paper.Report("crosstalk", output_dir, seed, scan)
@@ -70,7 +70,11 @@ excess = np.where(far, 0, before - accidental)
 lever = np.array([gap[~far].sum(), (~far).sum()])
 excess_error = np.sqrt(float(before[~far].sum()) + lever @ spread @ lever)
 has_peak = excess.sum() > 5 * excess_error
-reach_ns = gap[np.argmax(excess.cumsum() > 0.95 * excess.sum())] + 0.25 if has_peak else None
+reach_ns = (
+    gap[np.argmax((excess < 0.1 * excess.max()) & (gap > gap[excess.argmax()]))]
+    if has_peak
+    else None
+)
 
 # %% [markdown]
 # ## What the gate does to the correlation
@@ -87,7 +91,9 @@ photons = {gate: float(data["counts"].sum()) for gate, data in results.items()}
 figure, (left, right) = plt.subplots(1, 2, figsize=(7.2, 2.9))
 edges = np.append(gap - 0.25, gap[-1] + 0.25)
 left.stairs(before, edges, fill=True, color="#F0C4A0", label="before the gate")
-left.stairs(after, edges, color="C0", lw=1.2, label="after the gate")
+left.stairs(
+    after, edges, baseline=None, color="C0", lw=1.2, zorder=3, clip_on=False, label="after the gate"
+)
 left.plot(gap, accidental, "k:", lw=1, label="accidental")
 left.axvline(gate_ns, color="0.4", ls="--", lw=0.8)
 left.set(xlabel="Gap to the next photon, on another detector (ns)", ylabel="Gaps in 0.5 ns")
@@ -116,7 +122,7 @@ limit_ns = sf.paper.published("figS1")["peak_below_ns"]
 assumed = {"kind": "input", "why": "The simulator's crosstalk is assumed."}
 report.add(
     "figS1",
-    "Gap below which 95 % of the peak lies",
+    "Gap at which the peak has fallen to a tenth",
     reach_ns,
     unit="ns",
     paper=f"below {limit_ns}",
@@ -145,7 +151,8 @@ report.finding(
     "figS1",
     "The gate covers the crosstalk peak",
     has_peak and reach_ns <= gate_ns,
-    f"the peak holds {excess.sum():,.0f} ± {excess_error:,.0f} gaps; {int(after[gated].sum())} gaps are left inside the gate",
+    f"the peak holds {excess.sum():,.0f} ± {excess_error:,.0f} gaps, and "
+    f"{int(after[gated].sum())} gaps are left inside the gate",
     kind="input",
 )
 report.table()

@@ -9,8 +9,9 @@
 # %% [markdown]
 # # Does it work with other dyes?
 #
-# The paper's Fig. 5 images microtubules labelled with CF568 and with AF555, at 532 nm. Each gets its
-# own maximum delay from S_pair: 92.5 and 140 µs. Both give a SOFISM image, and CF568's is noisier.
+# The paper's Fig. 5 images microtubules labelled with CF568 and with AF555, at 532 nm. Each gets
+# its own maximum delay from S_pair: 92.5 and 140 µs. Both give a SOFISM image, and CF568's is
+# noisier.
 #
 # Unless `input_path` names scans, **the photons here are simulated**. The paper gives no kinetics
 # for these dyes, so their brightness and blinking are assumed. That both work, and that CF568 is
@@ -41,6 +42,7 @@ from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import sofism_lib as sf
 
@@ -93,22 +95,21 @@ for dye, scan in scans.items():
 # %% [markdown]
 # ## Cross-sections and noise
 #
-# As in `cell_sofism`, one half of the photons chooses a line across two close features, and the
-# other half measures the dip between them. The signal-to-noise ratio is the image's mean over its
-# standard error, on the features of the ISM image.
+# The line across two close features is chosen on ISM alone, so that noise in SOFISM cannot draw it.
+# The signal-to-noise ratio is the image's mean over its standard error, on the features of ISM.
 
 # %%
 sections = {dye: sf.paper.pair_section(result, section_nm) for dye, result in results.items()}
 verdicts = {dye: sf.measure.judge(result) for dye, result in results.items()}
-verdicts
+pd.DataFrame(verdicts)
 
 # %%
 figure, panels = plt.subplots(
     len(results),
     4,
-    figsize=(8.6, 0.2 + 2.5 * len(results)),
+    figsize=(8.8, 0.2 + 2.5 * len(results)),
     squeeze=False,
-    width_ratios=[1, 1, 1, 1.25],
+    width_ratios=[1, 1, 1, 1.3],
 )
 names = ["ism", "sofism", "sofism_fr"]
 for row, (dye, result) in zip(panels, results.items(), strict=True):
@@ -124,8 +125,8 @@ each = "; ".join(
 report.figure(
     figure,
     "fig5",
-    f"""ISM, SOFISM and Fourier-reweighted SOFISM (ε = {epsilon:g}) for each dye, and the cross-section
-    along the dashed line, from its dot. Maximum delays: {each}.""",
+    f"""ISM, SOFISM and Fourier-reweighted SOFISM (ε = {epsilon:g}) for each dye, and the
+    cross-section along the dashed line, from its dot. Maximum delays: {each}.""",
 )
 
 # %% [markdown]

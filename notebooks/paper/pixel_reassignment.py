@@ -23,8 +23,8 @@ dwell_ms = None  # type: float|None  the time on each pixel, likewise
 clock_mhz = None  # type: float|None  the clock of SPAD23 files
 read_options = {}  # any other option of sf.read, such as {"serpentine": True}
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
-detector = None  # type: int|None  the one in panels a to c; by default the furthest shifted
-inset_px = None  # type: tuple[int,int]|None  row and column; by default the sharpest feature
+detector = None  # type: int|None  the one in panels a to c; by default an outer one
+inset_px = None  # type: tuple[int,int]|None  row and column; by default a distinct feature
 pixels = [64, 64]  # this and the next two apply to the simulation
 power_uw = 3.0
 repeats = 5
@@ -73,7 +73,11 @@ shift_px = shift / step
 
 # %%
 if detector is None:
-    detector = int((shift_px[used] ** 2).sum("axis").idxmax())
+    # Of the far-shifted detectors, take the one that the refinement moves most.
+    length, rest = (
+        (part[used] ** 2).sum("axis") for part in (shift_px, shift_px - shift_px.round())
+    )
+    detector = int(rest.where(length >= length.max() / 2).idxmax())
 if detector not in scan.layout.ids:
     raise sf.InputError(f"There is no detector {detector}. Choose from {scan.layout.ids}.")
 
@@ -83,7 +87,7 @@ def peak(surface):
     return np.array([top["lag_y"], top["lag_x"]])
 
 
-reach = min(15, min(scan.shape) // 2 - 1)
+reach = min(10, min(scan.shape) // 2 - 1)
 lags = np.arange(-reach, reach + 1)
 whole = sf.imaging.gradient_correlation(data, detector, lags, lags)
 rough = peak(whole)
@@ -104,11 +108,11 @@ clsm = data["counts"][used].sum("detector")
 robust = sf.imaging.measure_shifts(data, "robust")
 truth = sf.paper.noise_free(scan, data)  # None for your own files
 
-half = min(9, min(scan.shape) // 2 - 1)
+half, edge = (min(size, min(scan.shape) // 2 - 1) for size in (8, 12))  # in pixels
 if inset_px is None:
-    sharpness = -ndimage.gaussian_laplace(clsm.values.astype(float), 3, mode="nearest")
-    inner = sharpness[half:-half, half:-half]
-    inset_px = np.add(np.unravel_index(inner.argmax(), inner.shape), half)
+    smooth, broad = (ndimage.gaussian_filter(clsm.values / 1, sigma) for sigma in (2, 6))
+    inner = (smooth / (broad + broad.mean()))[edge:-edge, edge:-edge]
+    inset_px = np.add(np.unravel_index(inner.argmax(), inner.shape), edge)
 middle = np.clip(inset_px, half, np.subtract(scan.shape, half + 1))
 inset = {axis: slice(n - half, n + half + 1) for axis, n in zip("yx", middle, strict=True)}
 
@@ -117,7 +121,7 @@ figure = plt.figure(figsize=(7.6, 7.6))
 rows = figure.add_gridspec(3, 1, height_ratios=[1, 1.1, 1])
 surfaces, pictures = rows[0].subgridspec(1, 3).subplots(), rows[1].subgridspec(1, 3).subplots()
 titles = (
-    f"Detector {detector} against {data.attrs['centre']}",
+    f"Detector {detector}",
     "Whole pixels",
     "Steps of 0.01 pixel",
 )
@@ -125,6 +129,7 @@ for axes, surface, title in zip(surfaces, (whole, near, fine), titles, strict=Tr
     shown = axes.pcolormesh(surface["lag_x"], surface["lag_y"], surface, rasterized=True)
     axes.set(xlabel="Lag along x (pixels)", title=title, aspect="equal")
     axes.invert_yaxis()
+    axes.locator_params(integer=True, nbins=5)
     bar = figure.colorbar(shown, axes.inset_axes((1.03, 0, 0.05, 1)))
     bar.ax.tick_params(labelsize=7)
     bar.ax.locator_params(nbins=4)
@@ -139,6 +144,10 @@ for axes, start, end, colour in (
 surfaces[0].add_patch(plt.Rectangle(rough[::-1] - 2.5, 5, 5, fill=False, color="c"))
 for axes in surfaces[1:]:
     axes.plot(*rough[::-1], "c.")
+levels = np.quantile(fine, [0.7, 0.9, 0.99])
+surfaces[2].contour(
+    fine["lag_x"], fine["lag_y"], fine, np.unique(levels), colors="0.4", linewidths=0.4
+)
 
 sf.paper.draw_image(pictures[0], data.assign(clsm=clsm), "clsm")
 corner, size = (middle - half - 0.5) * step, (2 * half + 1) * step
@@ -197,7 +206,7 @@ for axis, along in zip("yx", step, strict=True):
         unit="pixels",
         truth=known,
     )
-biased = "The fixed window pulls shifts towards zero, most of all along filaments that run one way."
+biased = "The fixed window pulls shifts towards zero, most of all where filaments run one way."
 for values, label, _ in ways[1:]:
     ideal = compared(truth["shift"]) if truth and values is shift else (None, None)
     (scale, miss), why = compared(values), biased * (values is shift)

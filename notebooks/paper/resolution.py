@@ -9,12 +9,12 @@
 # %% [markdown]
 # # How much narrower does each step make a microtubule?
 #
-# With Gaussian spots, reassignment, the correlation and Fourier reweighting can each gain √2. Across
-# one microtubule, the paper's Fig. S6 and Table S1 measure 451 nm (CLSM), 342 nm (ISM), 242 nm
-# (SOFISM) and 197 nm (reweighted).
+# With Gaussian spots, reassignment, the correlation and Fourier reweighting can each gain √2.
+# Across one microtubule, the paper's Fig. S6 and Table S1 measure 451 nm (CLSM), 342 nm (ISM), 242
+# nm (SOFISM) and 197 nm (reweighted).
 #
-# Unless `input_path` names a scan, **the photons here are simulated**. The confocal width of a point
-# is set from the paper's 451 nm. The three gains are not set.
+# Unless `input_path` names a scan, **the photons here are simulated**. The confocal width of a
+# point is set from the paper's 451 nm. The three gains are not set.
 
 # %% tags=["parameters"]
 input_path = None  # a scan of your own: a file, a list of files or a folder
@@ -85,9 +85,7 @@ print(*sf.summary(data), sep="\n")
 # %%
 psf = sf.paper.ism_psf(scan, data, shift, seed)
 if psf is not None:
-    print(
-        f"The ISM PSF is {psf.attrs['fwhm']:.3g} {shift.attrs['units']} wide ({psf.attrs['source']})."
-    )
+    print(f"The ISM PSF is {psf.attrs['fwhm']:.3g} {shift.attrs['units']} wide.")
     for source in filter(None, (images, truth)):
         source["sofism_fr"] = sf.imaging.reweight(source["sofism"], psf, epsilon, form="paper")
 names = [name for name in ("clsm", "ism", "sofism", "sofism_fr") if name in images]
@@ -95,9 +93,9 @@ names = [name for name in ("clsm", "ism", "sofism", "sofism_fr") if name in imag
 # %% [markdown]
 # ## Widths on several cross-sections
 #
-# One cross-section gives no error. So several are taken, wherever a narrow filament runs alone. They
-# are chosen on CLSM and ISM only: a choice on SOFISM would pick the places where noise narrows it.
-# Each width is at half of the peak above zero, with no background subtracted.
+# One cross-section gives no error. So several are taken, wherever a narrow filament runs alone.
+# They are chosen on CLSM and ISM only: a choice on SOFISM would pick the places where noise narrows
+# it. Each width is at half of the peak above zero, with no background subtracted.
 
 # %%
 sections = [sf.paper.Section.between(ends, images["ism"]) for ends in sections_nm or ()]
@@ -138,17 +136,17 @@ for section in sections[1:]:
 sf.paper.draw_profiles(profiles, images, sections[0], names)
 
 places = np.arange(len(names))
-gains.plot(places, theory.values(), "_", color="0.5", ms=22, mew=1.2, label="limit in theory")
+gains.plot(places, theory.values(), "_", color="0.5", ms=18, mew=1.2, label="theory")
 gains.plot(places - 0.1, [paper["total_gain"].get(name, 1) for name in names], "ks", label="paper")
 gains.errorbar(
     places + 0.1, mean["total_gain"], error["total_gain"], fmt="C1o", capsize=2, label="here"
 )
 gains.set_xticks(places, [sf.plot.TITLES[name].replace(" ", "\n") for name in names])
 gains.set(ylabel="Gain over CLSM", xlim=(-0.5, len(names) - 0.5))
-gains.legend(loc="upper left")
+gains.legend(loc="upper left", borderaxespad=1)
 ringing = ""
 if psf is not None:
-    ringing = f"Reweighting (ε = {epsilon:g}) undershoots by {mean['undershoot', 'sofism_fr']:.0f} % of the peak."
+    ringing = f"Reweighting (ε = {epsilon:g}) undershoots by {mean['undershoot'].iloc[-1]:.0f} %."
 sf.plot.letters([*pictures, profiles, gains])
 report.figure(
     figure,
@@ -164,16 +162,19 @@ report.figure(
 # Each is a mean over the sections, with its standard error.
 
 # %%
+blinking = data.attrs["verdict"] == "blinking"
 why = {
-    "clsm": "A point is set to the paper's width; a filament's own width, its defocus and the haze add to it.",
-    "ism": "The paper's estimator finds the shifts too short (Fig. S2), which costs some of the gain.",
+    "clsm": "A point is set to the paper's width; the filament, its defocus and haze add to it.",
+    "ism": "The paper's estimator finds these shifts too short (Fig. S2), which costs some gain.",
     "sofism": "SOFISM also sheds the haze, which widens CLSM and ISM.",
     "sofism_fr": "The paper gives no ε, on which this depends.",
 }
 for name in names:
-    title, ringing = sf.plot.TITLES[name], ""
+    title, caveat = sf.plot.TITLES[name], ""
     if name == "sofism_fr":
-        ringing = f"With an undershoot of {mean['undershoot', name]:.0f} %."
+        caveat = f"With an undershoot of {mean['undershoot', name]:.0f} %."
+    if "sofism" in name and not blinking:
+        caveat += " With no blinking, this is the width of noise."
     rows = [("fwhm_nm", "FWHM", unit, "")]
     if name != "clsm":
         rows += [
@@ -192,7 +193,7 @@ for name in names:
             paper=paper.get(key, {}).get(name) if its_unit != "pixels" else None,
             truth=ideal and ideal[key, name],
             kind="input" if name == "clsm" else "emergent",
-            note=f"{note} {ringing * (key != 'undershoot')}".strip(),
+            note=f"{note} {caveat * (key != 'undershoot')}".strip(),
             why=why[name] * (key == ("fwhm_nm" if name == "clsm" else "step_gain")),
         )
 if psf is not None:
@@ -206,7 +207,7 @@ steps = [(name, mean["step_gain", name], error["step_gain", name]) for name in n
 report.finding(
     "tableS1",
     "Each step narrows the filament",
-    data.attrs["verdict"] == "blinking" and all(gain - 3 * spread > 1 for _, gain, spread in steps),
+    blinking and all(gain - 3 * spread > 1 for _, gain, spread in steps),
     ", ".join(
         f"{sf.plot.TITLES[name]} by {gain:.2f} ± {spread:.2f}" for name, gain, spread in steps
     )

@@ -116,7 +116,7 @@ by_repeat = data.get("correlation_repeats", data["correlation"].expand_dims(repe
 signal = by_repeat.sel(useful).sum("delay")
 
 # %%
-figure, panels = plt.subplot_mosaic("bd;cc", figsize=(7.2, 5), height_ratios=[3, 2])
+figure, panels = plt.subplot_mosaic("bc;bd", figsize=(7.8, 4.4), height_ratios=[2, 3])
 axes = panels["b"]
 axes.axhline(0, color="0.7", lw=0.6)
 axes.plot(cross["delay"], cross, ".", ms=2.5, label="cross")
@@ -130,17 +130,17 @@ axes.legend(markerscale=2)
 
 axes, length_ms = panels["c"], trace.sizes["time"] * shown_bin_us / 1e3
 first = trace[:10]
-axes.plot(np.arange(first.size) * shown_bin_us / 1e3, first.values.ravel(), lw=0.5)
+axes.plot(np.arange(first.size) * shown_bin_us / 1e3, first.values.ravel(), lw=0.4)
 for number in range(1, len(first)):
     axes.axvline(number * length_ms, color="r", ls="--", lw=0.8)
 axes.set(xlabel="Time on the pixel, repeat after repeat (ms)", xlim=(0, len(first) * length_ms))
-axes.set(ylabel=f"Filtered counts in {shown_bin_us:g} µs", title=f"Pixel {pixel}")
+axes.set(ylabel=f"Counts in {shown_bin_us:g} µs", title=f"Pixel {pixel}, filtered")
 
 axes, some = panels["d"], by_repeat[:: -(-len(by_repeat) // 10)]
 axes.axhline(0, color="0.7", lw=0.6)
 for curve, colour in zip(some, plt.cm.viridis(np.linspace(0, 0.9, len(some))), strict=True):
-    axes.plot(cross["delay"], curve[1:], color=colour, lw=0.8, label=int(curve["repeat"]) + 1)
-axes.set(xlabel="Delay (µs)", ylabel="Cross-correlation (counts² / bin²)", title="Each repeat")
+    axes.semilogx(cross["delay"], curve[1:], color=colour, lw=0.8, label=int(curve["repeat"]) + 1)
+axes.set(xlabel="Delay (µs)", ylabel="Cross (counts² / bin²)", title="Each repeat")
 axes.legend(title="Repeat", title_fontsize=7.5)
 for letter, axes in panels.items():  # the paper's panel a is in sparse_emitters
     axes.set_title(letter, loc="left", fontweight="bold", fontsize=10)
@@ -157,7 +157,7 @@ report.figure(
 
 # %%
 times_us = sf.paper.published("fig3")["scanned_times_us"]
-biased = "The dye is given the paper's fitted times, and a plain fit after the filter shortens them once more."
+biased = "The dye is given the paper's fitted times; a plain fit after the filter shortens them."
 report.add_times(
     "fig3", "scan, plain fit", fits["plain"], ideal["plain"], times_us, kind="input", why=biased
 )
@@ -173,8 +173,8 @@ report.finding(
     "fig3",
     "The filtered autocorrelation is negative where the cross-correlation is positive",
     data.attrs["verdict"] == "blinking" and auto_mean < -3 * auto_error,
-    f"""up to {useful["delay"].stop:g} µs it averages {auto_mean:.3g} ± {auto_error:.2g} counts² / bin², """
-    f"against {float(cross.sel(useful).mean()):.3g}",
+    f"up to {useful['delay'].stop:g} µs it averages {auto_mean:.3g} ± {auto_error:.2g} "
+    f"counts² / bin², against {float(cross.sel(useful).mean()):.3g}",
 )
 if len(signal) > 1:
     known = truth and truth["correlation_repeats"].sel(useful).sum("delay")

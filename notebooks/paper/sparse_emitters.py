@@ -50,7 +50,7 @@ else:
     powers_uw = powers_uw or paper["powers_uw"]
     conditions = {f"{power:g} µW": {"power_uw": power} for power in powers_uw}
     conditions[f"PBS, {max(powers_uw):g} µW"] = {"power_uw": max(powers_uw), "buffer": "pbs"}
-    length = {"repeats": min(segments, 100) if quick else segments, "dwell_ms": segment_ms}
+    length = {"repeats": min(segments, 60) if quick else segments, "dwell_ms": segment_ms}
     scans = {
         label: sf.simulate.scan("af647_sparse", seed=100 * seed + number, **length, **condition)
         for number, (label, condition) in enumerate(conditions.items())
@@ -222,7 +222,7 @@ report.figure(
 # the times, the same two-component fit is made over the same delays, with and without it.
 
 # %%
-filtered = sf.correlate(scan, unfiltered, highpass_hz=highpass_hz)
+filtered = sf.correlate(scan, unfiltered, highpass_hz=highpass_hz, curve_us=filtered_fit_us)
 how = {"model": "plain", "curve": "cross", "max_delay_us": filtered_fit_us}
 after = fitted(filtered, sf.paper.noise_free(scan, filtered), 2, **how)
 before = fitted(data, truth, 2, **how)

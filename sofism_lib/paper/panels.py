@@ -22,7 +22,7 @@ def draw_image(
     """Show one of the images with its colour bar and a section, or say that it is missing."""
     title = f"{plot.plain(label)}: " * bool(label) + plot.TITLES[name]
     if name not in images:
-        axes.set(title=title, xticks=[], yticks=[], frame_on=False)
+        axes.set(title=title, xticks=[], yticks=[], frame_on=False, box_aspect=1)
         axes.text(0.5, 0.5, "none: the PSF is not known", ha="center", color="0.4")
         return
     counted = "sofism" not in name
@@ -40,12 +40,8 @@ def draw_image(
 def draw_section(axes: Axes, section: Section, **look: Any) -> None:
     """Mark a cross-section on an image, with a dot at its start."""
     y, x = np.transpose([section.start, section.end])
-    axes.plot(
-        x,
-        y,
-        **{"color": "white", "ls": "--", "lw": 0.9, "marker": "o", "markevery": [0], "ms": 2.5}
-        | look,
-    )
+    usual: Any = {"color": "white", "ls": "--", "lw": 0.9, "marker": "o", "ms": 2.5}
+    axes.plot(x, y, markevery=[0], **usual | look)
 
 
 def draw_profiles(axes: Axes, images: xr.Dataset, section: Section, names: Any) -> None:
@@ -53,12 +49,14 @@ def draw_profiles(axes: Axes, images: xr.Dataset, section: Section, names: Any) 
     axes.axhline(0, color="0.7", lw=0.6)
     for name in (name for name in names if name in images):
         profile = section.of(images[name])
-        look: Any = {"color": plot.COLOURS[name], "label": plot.TITLES[name]}
+        label = plot.TITLES[name].removesuffix(" SOFISM")
+        look: Any = {"color": plot.COLOURS[name], "label": label}
         axes.plot(profile["distance"], profile / (abs(profile).max() + 1e-300), **look)
     axes.set(xlabel=f"Distance ({length_unit(images)})", ylabel="Normalised signal")
-    axes.set_ylim(top=1.08 + 0.13 * len(axes.lines) / 2)
+    axes.set_ylim(top=1.2)
     axes.set_yticks([tick for tick in np.arange(-1, 1.1, 0.5) if tick >= axes.get_ylim()[0]])
-    axes.legend(loc="upper center", ncols=2, columnspacing=1, handlelength=1.2, borderaxespad=0)
+    tight: Any = {"columnspacing": 0.9, "handlelength": 1, "handletextpad": 0.4, "borderaxespad": 0}
+    axes.legend(loc="upper center", ncols=4, **tight)
 
 
 def mosaic(axes: Axes, images: xr.DataArray, used: xr.DataArray) -> None:

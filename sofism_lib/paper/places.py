@@ -1,6 +1,5 @@
 """Choose from the data where to scan and where to take cross-sections."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..measure import cross_section, feature_mask, undershoot
 _LENGTH_NM, _WIDTH_NM, _USUAL_STEP_NM = 1200, 200, 50
 _ALONG = np.linspace(-1, 1, 25)
 _MIDDLE = _ALONG.size // 2
-_MOST_CENTRES = 1500
+_MOST_SECTIONS = 50_000
 
 
 class Section(NamedTuple):
@@ -67,32 +66,38 @@ def _size(image: xr.DataArray) -> tuple[float, float]:
     return length, length * _WIDTH_NM / _LENGTH_NM
 
 
-def _candidates(ism: xr.DataArray, *others: xr.DataArray) -> Iterator[tuple[Any, ...]]:
-    """Yield, for each direction, the sections through the features and each image's profiles."""
+def _candidates(ism: xr.DataArray, *others: xr.DataArray, directions: int = 1) -> list[Any]:
+    """Return sections through the features of `ism`, and each image's profiles on them.
+
+    At each place the first of the `directions` is square across the feature.
+    """
     (length, width), step = _size(ism), steps(ism)
-    centres = np.argwhere(feature_mask(ism).values)
-    centres = centres[:: -(-len(centres) // _MOST_CENTRES)] * step
-    # Reassignment lacks data at the field's edge.
+    # A single filament may lie just under Otsu's threshold; far under it there is only noise.
+    least = max(np.median(ism), 0.7 * ism.values[feature_mask(ism).values].min())
+    pixels = np.argwhere(ism.values >= least)
+    pixels = pixels[:: -(-len(pixels) * directions // _MOST_SECTIONS)]
+    # Across a filament is the direction in which the blurred image curves down most.
+    yy, yx, xx = (
+        ndimage.gaussian_filter(ism.values, width / step, order, float, "nearest")[tuple(pixels.T)]
+        / (step**order).prod()
+        for order in ((2, 0), (1, 1), (0, 2))
+    )
+    angle = np.arctan2(-2 * yx, yy - xx) / 2 + np.pi * np.arange(directions)[:, None] / directions
+    across = np.stack([np.sin(angle).ravel(), np.cos(angle).ravel()], 1)
+    centre, half = np.tile(pixels * step, (directions, 1)), across * length / 2
     last = (np.array(ism.shape) - 1) * step
-    margin = np.minimum(width, last / 8)
-    for angle in np.radians(np.arange(0, 180, 10)):
-        along = np.array([np.sin(angle), np.cos(angle)])
-        half, aside = along * length / 2, np.outer(np.linspace(-0.5, 0.5, 5), along[::-1] * [1, -1])
-        inside = centres[(abs(centres - last / 2) + abs(half) + margin <= last / 2).all(1)]
-        points = inside[:, None, None] + _ALONG[:, None, None] * half + aside * width
-        pixels = np.moveaxis(points / step, -1, 0)
-        profiles = (
-            ndimage.map_coordinates(image.values, pixels, float, 1, "nearest").mean(-1)
-            for image in (ism, *others)
-        )
-        yield [Section(centre - half, centre + half, width) for centre in inside], *profiles
-
-
-def _gathered(ism: xr.DataArray, *others: xr.DataArray) -> list[Any]:
-    sections, *profiles = zip(*_candidates(ism, *others), strict=True)
-    if not any(sections):
+    # Reassignment lacks data at the field's edge.
+    fits = (abs(centre - last / 2) + abs(half) + np.minimum(width / 2, last / 8) <= last / 2).all(1)
+    if not fits.any():
         raise InputError("No cross-section fits around this image's features. Give its two ends.")
-    return [sum(sections, []), *map(np.concatenate, profiles)]
+    centre, half, along = centre[fits], half[fits], across[fits, ::-1] * [width, -width]
+    aside = np.linspace(-0.5, 0.5, 5)[:, None, None, None]
+    points = np.transpose((centre + _ALONG[:, None, None] * half + aside * along) / step)
+    profiles = (
+        ndimage.map_coordinates(image.values, points, float, 1, "nearest").mean(-1)
+        for image in (ism, *others)
+    )
+    return [[Section(a - b, a + b, width) for a, b in zip(centre, half, strict=True)], *profiles]
 
 
 def _depth(profiles: NDArray[Any]) -> NDArray[Any]:
@@ -106,60 +111,57 @@ def lone_sections(images: xr.Dataset, count: int) -> list[Section]:
 
     Only CLSM and ISM are looked at, so the noise of SOFISM cannot flatter its width.
     """
-    sections, ism, clsm = _gathered(images["ism"], images["clsm"])
-    centred = ism.argmax(1) == _MIDDLE
-    alone = centred & (clsm[:, [0, -1]].max(1) < 0.45 * clsm[:, _MIDDLE])
-    breadth = np.where(alone, ism.sum(1) / np.maximum(ism.max(1), 1e-300), np.inf)
+    sections, ism, clsm = _candidates(images["ism"], images["clsm"])
+    flanks = np.maximum(clsm[:, :_MIDDLE].min(1), clsm[:, _MIDDLE:].min(1))
+    alone = (ism.argmax(1) == _MIDDLE) & (flanks < 0.48 * clsm[:, _MIDDLE])
+    breadth = np.full(alone.size, np.inf)
+    breadth[alone] = np.clip(ism[alone] / ism[alone, _MIDDLE, None] - 0.5, 0, None).sum(1)
     chosen: list[Section] = []
-    for n in np.argsort(breadth)[: (breadth < 1.2 * breadth.min()).sum()]:
+    for n in np.argsort(breadth)[: (breadth < 1.15 * breadth.min()).sum()]:
         # Sections that overlapped would share their noise.
-        apart = (np.hypot(*(sections[n][0] + sections[n][1] - a - b)) / 2 for a, b, _ in chosen)
+        apart = (np.hypot(*(sections[n].start + sections[n].end - a - b)) / 2 for a, b, _ in chosen)
         if all(distance >= 1.25 * sections[n].width for distance in apart):
             chosen.append(sections[n])
     return chosen[:count]
 
 
 def pair_section(images: xr.Dataset, ends: Any = None) -> Section:
-    """Return the section with the deepest dip in SOFISM among those with none in ISM.
+    """Return the section where ISM comes nearest to parting two features, and yet shows no dip.
 
-    Only the even stretches of time are looked at, which leaves the odd ones to `dips`. Given
-    `ends`, [y0, x0, y1, x1], replace the choice.
+    Only ISM is looked at, since a search through a noisy SOFISM image would always find a dip.
+    Given `ends`, [y0, x0, y1, x1], replace the choice.
     """
     if ends is not None:
         return Section.between(ends, images["ism"])
-    half = images["sofism_stretches"][::2].sum("stretch")
-    smooth = half.copy(data=ndimage.gaussian_filter(half.values, 0.7))
-    sections, ism, sofism = _gathered(images["ism"], smooth)
-    near = slice(_MIDDLE - 6, _MIDDLE + 7)
+    sections, ism = _candidates(images["ism"], directions=12)
+    ism = ism / (ism.max(1, keepdims=True) + 1e-300)
+    near = slice(_MIDDLE - 7, _MIDDLE + 8)
     merged = _depth(ism[:, near]).max(1) <= 0
-    across = ism[:, [0, -1]].max(1) < 0.7 * ism[:, _MIDDLE]  # and not along a filament
-    depth = _depth(sofism[:, near])[:, 6] / (np.abs(sofism).max(1) + 1e-300)
-    return sections[np.lexsort([depth, across, merged])[-1]]
+    alike = (ism[:, _MIDDLE] > 0.75) & (ism[:, [0, -1]].max(1) < 0.5)
+    sharpened = 2 * ism - ndimage.gaussian_filter1d(ism, 3, mode="nearest")
+    return sections[np.lexsort([_depth(sharpened[:, near])[:, 7], alike, merged])[-1]]
 
 
 def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) -> dict[str, Any]:
     """Return each image's dip in % of the lower peak, with its error, truth and undershoot.
 
-    The peaks and the valley are placed on the even stretches of time, and measured on the odd
-    ones: noise that drew the choice cannot confirm it. Merged features have a dip below zero.
+    The peaks are placed where ISM curves down most, and the valley where it does so least, so
+    noise in SOFISM cannot choose them. Merged features have a dip below zero.
     """
-    guide = section.of(images["sofism_stretches"][::2].sum("stretch")).values
-    guide, edge = ndimage.gaussian_filter1d(guide, 3), guide.size // 4
-    inner = guide[edge : guide.size - edge]
-    valley = 1 + _depth(inner)[1:-1].argmax()
-    places = edge + np.array([inner[:valley].argmax(), valley, valley + inner[valley:].argmax()])
+    guide = section.of(images["ism"]).values
+    edge = guide.size // 5
+    bend = -ndimage.gaussian_filter1d(guide, guide.size / 32, order=2)[edge : guide.size - edge]
+    valley = 1 + _depth(bend)[1:-1].argmax()
+    places = edge + np.array([bend[:valley].argmax(), valley, valley + bend[valley:].argmax()])
 
     def dip(heights: NDArray[Any]) -> Any:
         lower = heights[..., ::2].min(-1)
         return 100 * (1 - heights[..., 1] / np.where(lower > 0, lower, np.nan))
 
     found = {}
-    for name in ("ism", "sofism", "sofism_fr"):
-        if f"{name}_stretches" in images:
-            parts = np.array([section.of(part)[places] for part in images[f"{name}_stretches"]])
-            # The jackknife gives the error of all stretches; half of them have √2 times that.
-            error = dip(parts.sum(0) - parts).std() * np.sqrt(2 * (len(parts) - 1))
-            known = dip(section.of(truth[name]).values[places]) if truth else None
-            ringing = undershoot(section.of(images[name]))
-            found[name] = dip(parts[1::2].sum(0)), error, known, ringing
+    for name in (name for name in ("ism", "sofism", "sofism_fr") if name in images):
+        parts = np.array([section.of(part)[places] for part in images[f"{name}_stretches"]])
+        error = dip(parts.sum(0) - parts).std() * np.sqrt(len(parts) - 1)  # the jackknife
+        known = dip(section.of(truth[name]).values[places]) if truth else None
+        found[name] = dip(parts.sum(0)), error, known, undershoot(section.of(images[name]))
     return found

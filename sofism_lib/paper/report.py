@@ -1,5 +1,6 @@
 """The paper's numbers, and the recorder that puts a notebook's own beside them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,9 +34,10 @@ class Report(runner.Report):
             stamp(figure)
         super().figure(figure, name, caption)
 
-    def add(self, *row: Any, note: str = "", why: str = "", **columns: Any) -> None:  # type: ignore[override]
+    def add(self, *row: Any, note: str = "", why: str = "", **columns: Any) -> None:
         """Record one number. `why` is a note that holds only for the simulator's photons."""
-        super().add(*row, note=f"{note} {why * self._simulated}".strip(), **columns)
+        note = re.sub(r"\bnan\b", "?", f"{note} {why * self._simulated}".strip())
+        super().add(*row, note=note, **columns)
 
     def add_times(
         self,
@@ -49,7 +51,10 @@ class Report(runner.Report):
         """Record each time of a fit, beside the same fit without noise."""
         doubt = f"Do not trust this fit: {fit.problem}" * (not fit.ok)
         for n, (time, error) in enumerate(zip(fit.times_us, fit.time_errors_us, strict=True)):
-            known = {"paper": paper and paper[n], "truth": truth and truth.times_us[n]} | columns
+            known: Any = {
+                "paper": paper and paper[n],
+                "truth": truth and truth.times_us[n],
+            } | columns
             self.add(item, f"τ{n + 1}, {name}", time, unit="µs", error=error, note=doubt, **known)
 
     def add_dips(self, item: str, dips: Mapping[str, Any], label: str = "") -> None:

@@ -31,11 +31,18 @@ def settings(**given: Any) -> Settings:
 
 
 def scan(
-    input_path: Any, options: Mapping[str, Any], recipe: str, seed: int = 0, **overrides: Any
+    input_path: Any,
+    options: Mapping[str, Any],
+    recipe: str = "af647_cell",
+    seed: int = 0,
+    *,
+    point: bool | None = False,
+    **overrides: Any,
 ) -> Scan:
     """Read `input_path` with these `ReadOptions` or, if it is None, simulate the recipe.
 
-    The options ``step_nm`` and ``dwell_ms`` also apply to a simulation.
+    The options ``step_nm`` and ``dwell_ms`` also apply to a simulation. Files must hold a scan
+    or, with `point`, a parked beam; None takes either.
     """
     if input_path is None:
         shared = {name: options.get(name) for name in ("step_nm", "dwell_ms")}
@@ -49,19 +56,18 @@ def scan(
             f"{found.name}: one detector alone cannot give cross-correlations. "
             "Use sofism correlate for its autocorrelation."
         )
+    if point not in (None, found.is_point):
+        need = "a parked beam" if point else "a scan, with its markers"
+        raise InputError(f"{found.name}: this notebook needs {need}. Give another input_path.")
     return found
 
 
 def scans(input_path: Any, options: Mapping[str, Any], *, point: bool = False) -> dict[str, Scan]:
     """Read labelled paths as scans, or as point measurements. Without labels there is one."""
     paths = input_path if isinstance(input_path, Mapping) else {"": input_path}
-    found = {label: scan(path, options, "") for label, path in paths.items()}
+    found = {label: scan(path, options, point=point) for label, path in paths.items()}
     if not found:
         raise InputError("input_path names no file. Give a path, or labelled paths.")
-    for one in found.values():
-        if one.is_point != point:
-            need = "a parked beam" if point else "a scan with markers"
-            raise InputError(f"{one.name}: this notebook needs {need}. Give another input_path.")
     return {label or one.name: one for label, one in found.items()}
 
 

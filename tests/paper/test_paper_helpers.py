@@ -1,0 +1,72 @@
+"""Places chosen from planted images, and the truth against a measurement."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import sofism_lib as sf
+
+Y, X = (xr.DataArray(np.arange(n) * 50.0, dims=axis) for axis, n in (("y", 50), ("x", 70)))
+
+
+def line(offset_nm, fwhm_nm, angle=0.5):
+    """Return a straight filament that passes `offset_nm` from the field's middle."""
+    away = (Y - 1225) * np.sin(angle) + (X - 1725) * np.cos(angle) - offset_nm
+    image = np.exp(-4 * np.log(2) * (away / fwhm_nm) ** 2)
+    return image.assign_coords(y=Y.assign_attrs(units="nm"), x=X.assign_attrs(units="nm"))
+
+
+def sample(fwhm_nm):
+    """Return a lone filament, and a pair 290 nm apart."""
+    return line(-800, fwhm_nm) + line(400, fwhm_nm) + line(690, fwhm_nm)
+
+
+def test_lone_sections_cross_the_lone_filament_squarely():
+    images = xr.Dataset({"clsm": sample(450), "ism": sample(350)})
+    sections = sf.paper.lone_sections(images, 4)
+    widths = [sf.measure.fwhm(section.of(images["ism"])) for section in sections]
+    assert widths == pytest.approx([350] * 4, rel=0.01)
+
+
+def test_the_pair_is_found_on_ism_and_its_dip_has_the_planted_noise():
+    rng, scores = np.random.default_rng(0), []
+    truth = xr.Dataset({"ism": sample(350), "sofism": sample(245)})
+    section = sf.paper.pair_section(truth)
+    for _ in range(30):
+        noise = xr.DataArray(rng.normal(0, 0.02, (8, 50, 70)), dims=("stretch", "y", "x"))
+        parts = (truth / 8 + noise).transpose("stretch", ...)
+        images = parts.sum("stretch").assign(ism=truth["ism"])
+        images = images.assign({f"{name}_stretches": parts[name] for name in parts})
+        dip, error, known, _ = sf.paper.dips(images, section, truth)["sofism"]
+        scores.append((dip - known) / error)
+    between, peak = 2 * 0.5 ** (290 / 245) ** 2, 1 + 0.5 ** (580 / 245) ** 2
+    assert known == pytest.approx(100 * (1 - between / peak), abs=4)
+    assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.6
+
+
+def test_the_region_avoids_both_emptiness_and_a_bright_clump():
+    coarse = 0 * line(0, 100)
+    coarse[5:15, 45:55], coarse[30:40, 10:20], coarse[35, 15] = 1, 1, 100
+    assert sf.paper.choose_region(coarse, (500, 500)) == pytest.approx([500, 2500], abs=50)
+
+
+def test_the_truth_allows_for_the_gate_and_for_short_shifts():
+    scan = sf.simulate.scan(pixels=(24, 30), repeats=2, power_uw=8, seed=1)
+    data = sf.correlate(scan, method="paper", gate_ns=30, curve_us=50)
+    images = sf.imaging.form_images(scan, data, sf.imaging.measure_shifts(data, "paper"), 50)
+    truth = sf.paper.noise_free(scan, data, images)
+    lossless = sf.simulate.expected(scan, like=data, max_delay_us=50)
+    inside = {"y": slice(4, -4), "x": slice(4, -4)}
+    assert images["sofism"][inside].sum() < 0.9 * lossless["sofism"][inside].sum()
+    for name, tolerance in (("ism", 0.01), ("sofism", 0.05)):
+        assert float(images[name][inside].sum() / truth[name][inside].sum()) == pytest.approx(
+            1, abs=tolerance
+        )
+
+
+def test_the_summed_trace_holds_every_photon():
+    scan = sf.simulate.scan("af647_sparse", repeats=37, dwell_ms=5)
+    data = sf.correlate(scan, method="paper", gate_ns=50)
+    trace = sf.paper.summed_trace(scan, data)
+    assert trace["repeat"].values.tolist() == list(range(37))
+    assert trace.sum() == data["counts"][data["used"].values].sum()
