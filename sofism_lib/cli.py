@@ -1,5 +1,7 @@
 """The ``sofism`` command. Numerical libraries load only once a command needs them."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -157,6 +159,12 @@ def lab(words: tuple[str, ...]) -> None:
 
 def main() -> None:
     """Run the command. Status 2 means a wrong input or setting, and 1 a failed notebook."""
+    # Imports make many objects and no garbage; searching them again and again costs half a second.
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    if "lab" not in sys.argv and not any(word.startswith("--scheduler") for word in sys.argv):
+        # Xarray would spend as long on importing Dask, only to ask whether it is in use.
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     log.addHandler(handler)

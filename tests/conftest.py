@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -20,3 +22,26 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the real measurements are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def sofism():
+    """Run the command in a process of its own, and check its exit status."""
+
+    def run(*words, status=0, **how):
+        line = [sys.executable, "-m", "sofism_lib", *map(str, words)]
+        done = subprocess.run(line, capture_output=True, encoding="utf-8", **how)
+        assert done.returncode == status, done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small_scan(tmp_path_factory):
+    """A folder with a simulated cell of 20 × 26 pixels and two repeats."""
+    import sofism_lib as sf
+
+    folder = tmp_path_factory.mktemp("scans") / "run_07"
+    return sf.simulate.write(folder, pixels=(20, 26), repeats=2)

@@ -19,7 +19,7 @@ from .plan import Plan
 from .resolved import LANES
 
 STRETCHES = 8
-_TOLERANCE = 1e-8  # on the weights, relative
+_TOLERANCE = 1e-7  # on the weights, relative
 
 
 class Weights(NamedTuple):
@@ -55,13 +55,16 @@ def pair_sums(binned: Binned, plan: Plan, weights: Weights) -> tuple[NDArray[Any
 
 
 def _exponentials(bins: int, weights: Weights) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return scales and rates such that Σ scale · exp(rate · τ) = w(τ) / (N - τ), if any do."""
+    """Return scales and rates such that Σ scale · exp(rate · τ) = w(τ) / (N - τ), if any do.
+
+    They come in twos.
+    """
     if weights.decays:
-        amplitudes, times = np.array(weights.decays).T
+        amplitudes, times = np.array([*weights.decays, *[(0, 1)] * (len(weights.decays) % 2)]).T
         return amplitudes / bins, -1 / times
     # 1 / x is the integral of exp(-s x) over s. Two Gauss-Laguerre nodes usually give it.
     left = bins - np.arange(1.0, weights.delays + 1)
-    for count in range(1, 6):
+    for count in (2, 4):
         nodes, sizes = np.polynomial.laguerre.laggauss(count)
         sizes, rates = sizes * np.exp(nodes) / left.mean(), nodes / left.mean()
         if np.abs(np.exp(-np.outer(left, rates)) @ sizes * left - 1).max() < _TOLERANCE:
@@ -115,7 +118,7 @@ def _pair_sums(time: Any, detector: Any, first: Any, gain: Any, modes: Any, tabl
     b, unit = np.zeros((count, lanes)), np.eye(lanes)
     before = np.empty(bins + tables.weight.size + 1, np.uint32)  # photons before each bin
     most = (first[1:] - first[:-1]).max()
-    ring, padded_times = np.empty((2 * most + 2, LANES)), np.empty(most + 1, np.uint32)
+    ring, padded_times = np.empty((2 * most + 2, 2 * LANES)), np.empty(most + 1, np.uint32)
     for dwell in range(dwells):
         detectors = detector[first[dwell] : first[dwell + 1]]
         times = padded_times[: detectors.size + 1]
@@ -154,11 +157,12 @@ def _index(time: Any, bins: int, times: Any, before: Any) -> None:
     before[:] = 0
     for n in range(time.size):
         times[n] = time[n]
-        before[times[n] + np.uint32(1)] = n + 1
+        before[times[n] + np.uint32(1)] += 1
     times[-1] = bins
-    most = np.uint32(0)
+    so_far = np.uint32(0)
     for t in range(before.size):
-        before[t] = most = max(most, before[t])
+        so_far += before[t]
+        before[t] = so_far
 
 
 @kernel
@@ -174,25 +178,32 @@ def _sweep(
     mask = 1
     while mask < longest:
         mask = 2 * mask + 1
-    for term in range(tables.scales.size):
-        scale, power = tables.scales[term], tables.powers[term]
+    for term in range(0, tables.scales.size, 2):  # two at a time, which share all their indices
+        scale_a, scale_b = tables.scales[term], tables.scales[term + 1]
+        power_a, power_b = tables.powers[term], tables.powers[term + 1]
         for lane in range(0, lanes, LANES):
-            ahead = zeros(ring, LANES)  # Σ ratio ** (t' - t) over the photons from this one on
-            store(ring, (detectors.size & mask) * LANES, ahead)
+            # Each is scale · Σ ratio ** (t' - t) over the photons from the present one on.
+            sum_a, sum_b = zeros(ring, LANES), zeros(ring, LANES)
+            ring[detectors.size & mask] = 0.0
             for k in range(STRETCHES - 1, -1, -1):
                 low, high = np.int64(before[tables.edges[k]]), np.int64(before[tables.edges[k + 1]])
                 for signed in range(high - 1, low - 1, -1):
                     n = np.uint32(signed)
                     t, i = times[n], detectors[n]
                     near, far = before[t + np.uint32(1)], later[t]
-                    light = (
-                        scale * power[times[near] - t] * load(ring, (near & mask) * LANES, LANES)
-                    )
-                    light -= scale * power[times[far] - t] * load(ring, (far & mask) * LANES, LANES)
+                    gap, at = times[near] - t, (near & mask) * 2 * LANES
+                    light = power_a[gap] * load(ring, at, LANES)
+                    light += power_b[gap] * load(ring, at + LANES, LANES)
+                    gap, at = times[far] - t, (far & mask) * 2 * LANES
+                    light -= power_a[gap] * load(ring, at, LANES)
+                    light -= power_b[gap] * load(ring, at + LANES, LANES)
                     add_to(half, (k * width + i) * lanes + lane, light)
-                    step = power[times[n + np.uint32(1)] - t]
-                    ahead = step * ahead + load(unit, i * lanes + lane, LANES)
-                    store(ring, (n & mask) * LANES, ahead)
+                    gap, at = times[n + np.uint32(1)] - t, (n & mask) * 2 * LANES
+                    own = load(unit, i * lanes + lane, LANES)
+                    sum_a = power_a[gap] * sum_a + scale_a * own
+                    sum_b = power_b[gap] * sum_b + scale_b * own
+                    store(ring, at, sum_a)
+                    store(ring, at + LANES, sum_b)
 
 
 @kernel

@@ -102,19 +102,31 @@ def _spread(
     values: Any, pixel: Any, scale: Any, first: Any, weights: Any, group: Any, strip: Any, out: Any
 ) -> None:
     ny, nx, channels, depth = strip.image_rows, strip.slot.shape[1], len(group), out.shape[2]
-    for dwell in range(pixel.size):
-        row, column = divmod(pixel[dwell], nx)
-        for channel in range(channels):
+    slots, room = strip.slot.ravel(), out.shape[1] * depth
+    for channel in range(channels):
+        down, across, own = weights[channel, 0], weights[channel, 1], group[channel] * depth
+        for dwell in range(pixel.size):
+            row, column = divmod(pixel[dwell], nx)
             source = (dwell * channels + channel) * values.shape[2]
+            y, x = row - first[channel, 0], column - first[channel, 1]
+            inner = 0 < row < ny - 1 and 0 < column < nx - 1 and 3 <= y < ny and 3 <= x < nx
             for ky in range(4):
-                for y in range(*_targets(row, first[channel, 0] + ky, ny)):
-                    line, along = strip.slot[y - strip.top], scale[dwell] * weights[channel, 0, ky]
-                    for kx in range(4):
-                        for x in range(*_targets(column, first[channel, 1] + kx, nx)):
-                            if line[x] >= 0:
-                                weight = along * weights[channel, 1, kx]
-                                target = (line[x] * out.shape[1] + group[channel]) * depth
-                                for k in range(0, depth, DEPTH):
-                                    add_to(
-                                        out, target + k, weight * load(values, source + k, DEPTH)
-                                    )
+                along = scale[dwell] * down[ky]
+                for kx in range(4):
+                    weight = along * across[kx]
+                    if inner:  # the usual case: one pixel, and no need to look for more
+                        slot = slots[np.uint64((y - ky - strip.top) * nx + x - kx)]
+                        _add(out, slot * room + own, weight, values, source, depth)
+                        continue
+                    for line in range(*_targets(row, row - y + ky, ny)):
+                        for place in range(*_targets(column, column - x + kx, nx)):
+                            slot = slots[(line - strip.top) * nx + place]
+                            _add(out, slot * room + own, weight, values, source, depth)
+
+
+@kernel
+def _add(out: Any, target: int, weight: float, values: Any, source: int, depth: int) -> None:
+    k = 0
+    while k < depth and target >= 0:
+        add_to(out, target + k, weight * load(values, source + k, DEPTH))
+        k += DEPTH

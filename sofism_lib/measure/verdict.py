@@ -12,7 +12,7 @@ from ..labels import lattice
 from .features import feature_mask
 
 SIGNIFICANT = 3.0  # standard errors
-_HUM_SIGNIFICANT = 3.7  # noise passes it once in a million frequencies
+HUM_SIGNIFICANT = 3.7  # noise passes it once in a million frequencies
 
 
 def _tested(data: xr.Dataset) -> NDArray[np.bool_]:
@@ -34,7 +34,7 @@ def summed_signal(data: xr.Dataset) -> tuple[float, float]:
 def hum(data: xr.Dataset) -> tuple[float, float]:
     """Return the strongest steady oscillation's frequency in Hz, and the false signal of all."""
     power, frequency = data["hum"].values, data["frequency"].values
-    clear = power > _HUM_SIGNIFICANT * data["hum_error"].values
+    clear = power > HUM_SIGNIFICANT * data["hum_error"].values
     delay_s = data["delay"].values[_tested(data)] * 1e-6
     false = power[clear] @ np.cos(2 * np.pi * np.outer(frequency[clear], delay_s)).sum(1)
     near = clear & (np.abs(np.arange(power.size) - np.argmax(power * clear)) <= 1)

@@ -1,6 +1,6 @@
 """Figures: the project's style, shared panels, and the overview of a result."""
 
-from .panels import curves, image, shifts
+from .panels import curves, detectors, image, shifts, spectrum
 from .sheet import overview
 from .style import COLOURS, TITLES, letters, plain, stamp, use_style
 
@@ -8,11 +8,13 @@ __all__ = [
     "COLOURS",
     "TITLES",
     "curves",
+    "detectors",
     "image",
     "letters",
     "overview",
     "plain",
     "shifts",
+    "spectrum",
     "stamp",
     "use_style",
 ]

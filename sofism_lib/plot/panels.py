@@ -9,6 +9,7 @@ from matplotlib.image import AxesImage
 from matplotlib.patheffects import withStroke
 
 from ..labels import length_unit, steps
+from ..measure.verdict import HUM_SIGNIFICANT
 from .style import TITLES
 
 
@@ -54,6 +55,31 @@ def curves(axes: Axes, data: xr.Dataset, *, log: bool = False) -> None:
     axes.ticklabel_format(axis="y", scilimits=(-2, 4))
     axes.set_xscale("log" if log else "linear")
     axes.legend(loc="upper right")
+
+
+def spectrum(axes: Axes, data: xr.Dataset) -> None:
+    """Plot the filtered intensity's spectrum, and the part that keeps its phase between dwells."""
+    data = data.isel(frequency=slice(1, None))
+    axes.loglog(data["frequency"], data["spectrum"], label="all")
+    clear = data["hum"].where(data["hum"] > HUM_SIGNIFICANT * data["hum_error"])
+    label = "steady oscillations" if clear.notnull().any() else "no steady oscillation"
+    axes.plot(data["frequency"], clear, "o", label=label)
+    axes.set(xlabel="Frequency (Hz)", ylabel="Power (counts² / bin²)")
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], 0.01 * float(data["spectrum"].median())))
+    axes.legend()
+
+
+def detectors(axes: Axes, data: xr.Dataset) -> None:
+    """Plot each detector's counts in a dwell, over the image and where it is darkest."""
+    rates = data["counts"] / data["visits"].where(data["visits"] > 0)
+    light, used = rates.median("detector"), data["used"].values
+    dark = rates.where(light <= light.quantile(0.1)).mean(["y", "x"])
+    place, faces = np.arange(used.size), np.where(used, "#BFDCEF", "white").tolist()
+    axes.bar(place, rates.mean(["y", "x"]), color=faces, edgecolor="#0072B2", lw=0.7)
+    axes.plot(place, dark, "o", color="k", label="where the sample is darkest")
+    axes.set_xticks(place, data["detector"].values, fontsize=7)
+    axes.set(xlabel="Detector", ylabel="Counts in a dwell")
+    axes.legend()
 
 
 def shifts(axes: Axes, result: xr.Dataset) -> None:

@@ -1,0 +1,27 @@
+"""Count the vector instructions in the machine code of each inner loop. Fails if one has none."""
+
+import os
+import re
+import sys
+import tempfile
+
+# Cached kernels have no assembly to show, so compile them afresh.
+with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+    import sofism_lib as sf
+    from sofism_lib.correlation import modes, raw, resolved, summed
+    from sofism_lib.imaging import moving
+
+    sf.reconstruct(sf.simulate.scan(pixels=(8, 9), repeats=1), method="paper")
+
+# Packed adds and multiplies on x86, and their like on Arm.
+PACKED = re.compile(
+    r"\bv?(padd[bwd]|(add|sub|mul|fn?m(add|sub)\d+)p[sd])\b|\b(f?add|fml[as])\b.*\bv\d+\."
+)
+loops = [raw._add_windows, raw.add_weighted_windows, modes.project, resolved._filter_terms]
+loops += [resolved._pair_curves, summed._sweep, summed._subtract_filter, moving._spread]
+found = {
+    loop.__name__: min(len(PACKED.findall(code)) for code in loop.inspect_asm().values())
+    for loop in loops
+}
+print(*(f"{name}: {count} vector instructions" for name, count in found.items()), sep="\n")
+sys.exit(not all(found.values()))

@@ -1,0 +1,36 @@
+"""The two notebooks that go beyond the paper."""
+
+import csv
+import shutil
+
+import pytest
+
+import sofism_lib as sf
+
+
+def values(folder):
+    with (folder / "results.csv").open(encoding="utf-8-sig", newline="") as file:
+        return {row["quantity"]: row for row in csv.DictReader(file)}
+
+
+def test_scan_report_on_a_labs_files(small_scan, tmp_path):
+    folder = shutil.copytree(small_scan, tmp_path / "scan")
+    (folder / "repeat_001.bin").rename(folder / "=1+1 &amp; $x$.bin")
+    sf.runner.run("scan_report", tmp_path, {"input_path": str(folder)})
+    page = (tmp_path / "scan_report.html").read_text(encoding="utf-8")
+    assert page.index("Verdict: blinking") < page.index("data:image/png")
+    assert "&amp;amp; $x$.bin" in page and "sf.reconstruct" not in page
+    assert float(values(tmp_path)["Decay time 2"]["value"]) == pytest.approx(115, rel=0.1)
+
+
+def test_scan_report_on_real_beads(real_data, tmp_path):
+    sf.runner.run("scan_report", tmp_path, {"input_path": str(real_data / "beads" / "beads.ptu")})
+    row = values(tmp_path)["The sample blinks"]
+    assert (row["value"], row["kind"]) == ("0", "measured")
+
+
+def test_third_order_gains_resolution_and_costs_photons(tmp_path):
+    sf.runner.run("third_order", tmp_path, quick=True)
+    found = {name: float(row["value"]) for name, row in values(tmp_path).items()}
+    assert found["FWHM, ISM"] / found["FWHM, Third order"] == pytest.approx(3**0.5, rel=0.08)
+    assert min(value for name, value in found.items() if name.startswith("Photons")) > 2

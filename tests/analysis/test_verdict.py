@@ -1,0 +1,79 @@
+"""The verdict and the warnings, on scans whose faults are known."""
+
+import numpy as np
+import pytest
+
+import sofism_lib as sf
+
+STEADY = {"times_us": []}
+SMALL = {"pixels": (20, 26), "repeats": 3}
+FAULTS = ("oscillation", "wobble of", "laser noise rather", "Crosstalk", "Saturation", "bleaching")
+
+
+def faults_named(result):
+    return {word for word in FAULTS if word in result.attrs["warnings"]}
+
+
+def test_steady_scans_with_every_fault_are_not_taken_for_blinking():
+    dye = STEADY | {"brightness_khz_per_uw": 8}
+    scans = (
+        sf.simulate.scan(pixels=(10, 12), repeats=2, dye=dye, seed=seed) for seed in range(100)
+    )
+    found = [sf.correlate(scan, curve_us=180).attrs for scan in scans]
+    assert sum(one["verdict"] == "no blinking" for one in found) >= 95
+    assert np.std([one["significance"] for one in found]) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("recipe", ["af647_cell", "cf568_cell", "af555_cell", "filament"])
+def test_each_dye_blinks_and_a_sound_scan_draws_no_warning(recipe):
+    result = sf.reconstruct(sf.simulate.scan(recipe, **SMALL))
+    assert result.attrs["verdict"] == "blinking" and not faults_named(result)
+
+
+def test_lone_molecules_are_not_taken_for_laser_noise():
+    sample = {"kind": "molecules", "molecules_per_um2": 1, "depth_nm": 0, "labels": 10}
+    result = sf.reconstruct(sf.simulate.scan(sample=sample, pixels=(40, 44), repeats=2))
+    assert result.attrs["verdict"] == "blinking" and not faults_named(result)
+
+
+@pytest.mark.parametrize("recipe", ["filament", "af647_cell"])
+@pytest.mark.parametrize(("dye", "verdict"), [(STEADY, "no blinking"), ({}, "blinking")])
+def test_wobble_that_passes_the_filter_is_named(recipe, dye, verdict):
+    scanner = {"wobble_hz": 300, "wobble_nm": [10], "wobble_deg": 0}
+    result = sf.reconstruct(sf.simulate.scan(recipe, dye=dye, scanner=scanner, **SMALL))
+    assert result.attrs["verdict"] == verdict and "wobble of" in faults_named(result)
+    assert float(result["wobble"].sel(frequency=300, method="nearest")) == pytest.approx(9, abs=2.5)
+    raised = sf.correlate(
+        sf.simulate.scan(recipe, dye=dye, scanner=scanner, **SMALL), highpass_hz=700
+    )
+    assert "wobble of" not in faults_named(raised)
+
+
+def test_laser_noise_on_a_steady_sample_is_not_blinking():
+    result = sf.reconstruct(sf.simulate.scan(dye=STEADY, scanner={"laser_noise": 0.05}, **SMALL))
+    assert result.attrs["significance"] > 10 and result.attrs["verdict"] == "no blinking"
+    assert faults_named(result) == {"laser noise rather"}
+
+
+def test_crosstalk_is_named_until_the_gate_covers_it():
+    scan = sf.simulate.scan(detector={"crosstalk": 0.02, "crosstalk_ns": 15}, **SMALL)
+    assert faults_named(sf.correlate(scan)) == {"Crosstalk"}
+    assert not faults_named(sf.correlate(scan, gate_ns=70))
+
+
+def test_saturation_is_named_and_never_divides_by_zero(small_scan):
+    result = sf.reconstruct(sf.read(small_scan), dead_time_ns=50_000)
+    assert "Saturation" in faults_named(result) and np.isfinite(result["sofism"]).all()
+
+
+def test_the_verdict_does_not_depend_on_the_images_delay(small_scan):
+    found = [
+        sf.reconstruct(sf.read(small_scan), max_delay_us=d).attrs["significance"] for d in (10, 400)
+    ]
+    assert found[0] == found[1]
+
+
+def test_repeats_needed_foretells_a_longer_scan():
+    short, long = (sf.reconstruct(sf.simulate.scan("filament", repeats=n)) for n in (3, 10))
+    assert sf.measure.repeats_needed(short, long.attrs["snr"]) == pytest.approx(10, abs=1)
+    assert sf.measure.repeats_needed(short, 1000) == np.inf  # it would bleach first

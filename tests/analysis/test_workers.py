@@ -1,0 +1,88 @@
+"""The same result on one thread, on many and on a cluster; and stopping half-way."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import xarray as xr
+
+import sofism_lib as sf
+from sofism_lib.parallel import ordered_map
+
+
+@pytest.fixture(scope="module")
+def alone(small_scan):
+    scan = sf.read(small_scan)
+    assert len(scan.blocks) > 4
+    return sf.reconstruct(scan, method="paper", threads=1)
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    how = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(**how) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_many_threads(small_scan, alone):
+    xr.testing.assert_identical(
+        sf.reconstruct(sf.read(small_scan), method="paper", threads=5), alone
+    )
+
+
+def test_a_cluster_even_when_a_worker_is_lost(small_scan, alone, client, sofism, tmp_path):
+    address = client.scheduler.address
+    sofism("reconstruct", small_scan, "-o", tmp_path, "--method", "paper", "--scheduler", address)
+    assert xr.load_dataset(tmp_path / "result.nc")["sofism"].equals(alone["sofism"])
+    home = os.getpid()
+
+    def die_once(load):
+        if os.getpid() != home and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return load()
+
+    scan = sf.read(small_scan)
+    *first, last = scan.blocks
+    scan = replace(scan, blocks=(*first, replace(last, load=partial(die_once, last.load))))
+    xr.testing.assert_identical(sf.reconstruct(scan, method="paper", scheduler=client), alone)
+    assert (tmp_path / "died").exists()
+
+
+def test_only_a_few_results_are_held_and_the_rest_is_never_started():
+    started, lock = [], threading.Lock()
+
+    def work(item):
+        with lock:
+            started.append(item)
+        return item
+
+    with sf.workers(threads=2):
+        results = ordered_map(work, range(1000), "")
+        assert [next(results) for _ in range(10)] == list(range(10))
+        results.close()
+    assert len(started) <= 15
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it sends a POSIX signal")
+def test_ctrl_c_stops_the_command_and_writes_nothing(small_scan, tmp_path):
+    words = ["reconstruct", small_scan, "-o", tmp_path / "out", "--order", "3"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "sofism_lib", *words],
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        assert any("Warning" in line for line in process.stderr)  # the first pass is over
+        process.send_signal(signal.SIGINT)
+        assert "Stopped" in process.stderr.read()
+    assert process.returncode == 130 and not (tmp_path / "out").exists()
