@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -44,6 +44,8 @@
 # | [crosstalk](paper/crosstalk.py) | Fig. S1: the crosstalk gate |
 # | [pixel_reassignment](paper/pixel_reassignment.py) | Fig. S2: measuring the shifts |
 # | [resolution](paper/resolution.py) | Fig. S6 and Table S1: the gain in resolution |
+#
+# [third_order](third_order.py) goes beyond the paper, and correlates three detectors at a time.
 #
 # ## Look at a scan of your own
 #

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -108,7 +108,12 @@ def compare(distance_nm=320, frames=20_000):
 sf.runner.explore(compare, distance_nm=range(100, 701, 20), frames=[20, 50, 200, 1000, 20_000])
 
 # %% [markdown]
-# The mean has one peak and the variance has two. Let us measure the gain on a single molecule.
+# The mean has one peak and the variance has two.
+#
+# **Try it.** At what distance does each curve lose its dip? Then shorten the film. The last term
+# of the sum is zero only on average, so a short film gives a lopsided image that cannot be trusted.
+#
+# Now let us measure the gain on a single molecule.
 
 
 # %%
@@ -120,10 +125,6 @@ def fwhm(profile):
 alone = np.outer(s1, psf(0))
 wide, narrow = fwhm(alone.mean(axis=0)), fwhm(alone.var(axis=0))
 print(f"mean {wide:.0f} nm, variance {narrow:.0f} nm: {wide / narrow:.2f} times narrower")
-
-# %% [markdown]
-# **Try it.** At what distance does each curve lose its dip? Then shorten the film. The last term
-# of the sum is zero only on average, so a short film gives a lopsided image that cannot be trusted.
 
 # %% [markdown]
 # ## How fast is a real dye?
@@ -161,7 +162,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **2.** A flickering laser makes both molecules blink together. Does the variance still part them?
 #
 # <details><summary>Solution</summary>
@@ -176,7 +178,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **3.** One molecule is twice as bright as the other. What is the ratio of their peaks in the
 # variance? And what is it if the brighter spot is really two molecules that blink independently?
 #
@@ -193,5 +196,6 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # Next: [2. A detector array sees parallax](2_parallax.py)

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -206,7 +206,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **2.** Fluorescence is redder than the laser, so the detection PSF is the wider one. Make it
 # 600 nm wide. Is one half still the best share to move the pictures by?
 #
@@ -222,7 +223,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **3.** A simulation knows the truth. How far is `result["shift"]` from `scan.truth["shift"]`,
 # for the elements that `result.used` marks?
 #
@@ -236,5 +238,6 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # Next: [3. From photons to correlations](3_correlations.py)

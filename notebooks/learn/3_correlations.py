@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -247,7 +247,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **2.** The mirrors also tremble at 300 Hz. Does the filter save you?
 #
 # <details><summary>Solution</summary>
@@ -263,7 +264,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **3.** Fit `data` with `model="plain"`, an exponential that knows nothing of the filter. Will the
 # time come out too long or too short?
 #
@@ -277,5 +279,6 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # Next: [4. SOFISM](4_sofism.py)

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -190,7 +190,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **2.** How deep is the dip beside a lone molecule, against its peak, for $\varepsilon$ = 1, 0.1
 # and 0.01?
 #
@@ -205,7 +206,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **3.** Simulate the recipe `"filament"`, whose one filament runs along y. Average each image over
 # y, and measure its width with `sf.measure.fwhm`. Is SOFISM $\sqrt{2}$ times narrower than ISM?
 #
@@ -222,5 +224,6 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # Next: [5. Plan an experiment](5_planning.py)

@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -177,7 +177,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **2.** At 3 µW, which blinking time gives the best SNR? How many photons is that for each blink?
 #
 # <details><summary>Solution</summary>
@@ -192,7 +193,8 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # **3.** You can afford 50 ms for each pixel. Is it better spent as 50 repeats of 1 ms, or as 5 of
 # 10 ms? And why not as one dwell of 50 ms?
 #
@@ -209,6 +211,7 @@ sf.plot.stamp(fig)
 # ```
 #
 # </details>
-#
+
+# %% [markdown]
 # That is the whole method. Go on to [the paper's cell](../paper/cell_sofism.py), or back to
 # [the start page](../start_here.py).

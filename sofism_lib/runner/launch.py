@@ -37,6 +37,8 @@ def lab(directory: str | os.PathLike[str] | None = None, arguments: Sequence[str
         Path(settings, "overrides.json").write_text(json.dumps(_SETTINGS), encoding="utf-8")
         ours = [f"--ServerApp.root_dir={root}", f"--LabApp.app_settings_dir={settings}"]
         ours.append("--LabApp.default_url=/lab/tree/notebooks/start_here.py")
+        # Or the first autosave would change each notebook's header, which git shows as an edit.
+        ours.append("--JupytextConfiguration.notebook_metadata_filter=-jupytext")
         LabApp.launch_instance([*ours, *arguments])
 
 
