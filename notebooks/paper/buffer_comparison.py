@@ -143,7 +143,7 @@ for axes, label in zip(panels, labels, strict=True):
 panels[2].legend(title="Buffer" if own else "MEA/GLOXY", title_fontsize=7.5)
 sf.plot.letters(panels)
 failed = table["plain slow"].isna().sum()
-left_out = f"{failed} of {len(table)} fits failed, and are left out." if failed else ""
+left_out = f"Failed fits are left out: {failed} of {len(table)}." if failed else ""
 report.figure(
     figure,
     "figS3",
@@ -180,8 +180,8 @@ figure, panels = plt.subplots(
     2, len(columns), figsize=(0.6 + 2.1 * sum(columns), 5.6), width_ratios=columns
 )
 pictures, (decay, fading) = panels[:, :-1], panels[:, -1]
-decay.set_box_aspect(0.85)
-fading.set_box_aspect(0.85)
+for axes in (decay, fading):
+    axes.set_box_aspect(0.78)
 top = max(float(result["sofism"].max()) for result in results.values())
 decay.axhline(0, color="0.7", lw=0.6)
 for column, (label, result) in zip(pictures.T, results.items(), strict=True):
@@ -189,8 +189,8 @@ for column, (label, result) in zip(pictures.T, results.items(), strict=True):
     sf.paper.draw_image(column[1], result, "sofism", label, vmax=top)
     decay.plot(result["delay"][1:], result["correlation"][1:], label=sf.plot.plain(label))
     fading.plot(result["repeat"] + 1, result["left"], "o-", label=sf.plot.plain(label))
-decay.set(xlabel="Delay (µs)", ylabel="Cross-correlation (counts² / bin²)")
-fading.set(xlabel="Repeat", ylabel="Counts (% of the first repeat)", ylim=(0, None))
+decay.set(xlabel="Delay (µs)", ylabel="Cross (counts² / bin²)")
+fading.set(xlabel="Repeat", ylabel="Counts (% of repeat 1)", ylim=(0, None))
 fading.locator_params("x", integer=True)
 decay.legend()
 fading.legend(loc="lower left")

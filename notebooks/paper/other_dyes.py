@@ -60,15 +60,7 @@ if quick:
     pixels, repeats = np.minimum(pixels, 36).tolist(), 1
 
 paper = sf.paper.published("fig5")["best_delay_us"]
-if input_path:
-    scans = sf.paper.scans(input_path, options)
-else:
-    size = {"pixels": pixels, "repeats": repeats}
-    scans = {
-        dye: sf.paper.scan(None, options, f"{dye.lower()}_cell", 100 * seed + number, **size)
-        for number, dye in enumerate(paper)
-    }
-report = sf.paper.Report("other_dyes", output_dir, seed, next(iter(scans.values())))
+own = sf.paper.scans(input_path, options) if input_path else {}
 
 # %% [markdown]
 # ## The same steps for each dye
@@ -78,7 +70,9 @@ report = sf.paper.Report("other_dyes", output_dir, seed, next(iter(scans.values(
 
 # %%
 results, truths = {}, {}
-for dye, scan in scans.items():
+for number, dye in enumerate(own or paper):
+    recipe, size = f"{dye.lower()}_cell", {"pixels": pixels, "repeats": repeats}
+    scan = own.get(dye) or sf.paper.scan(None, options, recipe, 100 * seed + number, **size)
     data = sf.correlate(scan, settings)
     shift = sf.imaging.measure_shifts(data, "paper")
     delay_us = sf.paper.choose_delay(scan, data, shift)
@@ -91,6 +85,8 @@ for dye, scan in scans.items():
             source["sofism_fr"] = sharpen(source["sofism"])
     results[dye] = data.assign(images).assign_attrs(max_delay_us=delay_us)
     truths[dye] = truth
+    report = sf.paper.Report("other_dyes", output_dir, seed, scan)
+    del scan  # makes room for the next one's photons
 
 # %% [markdown]
 # ## Cross-sections and noise

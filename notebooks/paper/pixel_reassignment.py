@@ -24,7 +24,7 @@ clock_mhz = None  # type: float|None  the clock of SPAD23 files
 read_options = {}  # any other option of sf.read, such as {"serpentine": True}
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
 detector = None  # type: int|None  the one in panels a to c; by default an outer one
-inset_px = None  # type: tuple[int,int]|None  row and column; by default a distinct feature
+inset_px = None  # type: tuple[int,int]|None  row and column; by default on a lone filament
 pixels = [64, 64]  # this and the next two apply to the simulation
 power_uw = 3.0
 repeats = 5
@@ -35,7 +35,6 @@ output_dir = "output"
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import ndimage
 
 import sofism_lib as sf
 
@@ -108,11 +107,11 @@ clsm = data["counts"][used].sum("detector")
 robust = sf.imaging.measure_shifts(data, "robust")
 truth = sf.paper.noise_free(scan, data)  # None for your own files
 
-half, edge = (min(size, min(scan.shape) // 2 - 1) for size in (8, 12))  # in pixels
 if inset_px is None:
-    smooth, broad = (ndimage.gaussian_filter(clsm.values / 1, sigma) for sigma in (2, 6))
-    inner = (smooth / (broad + broad.mean()))[edge:-edge, edge:-edge]
-    inset_px = np.add(np.unravel_index(inner.argmax(), inner.shape), edge)
+    lone = sf.paper.lone_sections(data.assign(clsm=clsm, ism=moved[used].sum("detector")), 1)
+    brightest = np.unravel_index(clsm.values.argmax(), scan.shape)
+    inset_px = np.rint((lone[0].start + lone[0].end) / 2 / step).astype(int) if lone else brightest
+half = min(9, min(scan.shape) // 2 - 1)
 middle = np.clip(inset_px, half, np.subtract(scan.shape, half + 1))
 inset = {axis: slice(n - half, n + half + 1) for axis, n in zip("yx", middle, strict=True)}
 

@@ -164,11 +164,12 @@ report.figure(
 # %%
 blinking = data.attrs["verdict"] == "blinking"
 why = {
-    "clsm": "A point is set to the paper's width; the filament, its defocus and haze add to it.",
-    "ism": "The paper's estimator finds these shifts too short (Fig. S2), which costs some gain.",
-    "sofism": "SOFISM also sheds the haze, which widens CLSM and ISM.",
+    "clsm": "A point is set to the paper's width. The filament, its neighbours and haze add to it.",
+    "ism": "Shifts that come out too short (Fig. S2) keep it below the theory.",
+    "sofism": "SOFISM also sheds the haze that widens CLSM and ISM, which adds to its gain.",
     "sofism_fr": "The paper gives no ε, on which this depends.",
 }
+wider = "It is widened as CLSM is, so compare the gains."
 for name in names:
     title, caveat = sf.plot.TITLES[name], ""
     if name == "sofism_fr":
@@ -194,7 +195,7 @@ for name in names:
             truth=ideal and ideal[key, name],
             kind="input" if name == "clsm" else "emergent",
             note=f"{note} {caveat * (key != 'undershoot')}".strip(),
-            why=why[name] * (key == ("fwhm_nm" if name == "clsm" else "step_gain")),
+            why=wider if key == "fwhm_nm" and name in ("ism", "sofism") else why[name],
         )
 if psf is not None:
     report.add(

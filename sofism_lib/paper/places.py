@@ -88,8 +88,7 @@ def _candidates(ism: xr.DataArray, *others: xr.DataArray, directions: int = 1) -
     last = (np.array(ism.shape) - 1) * step
     # Reassignment lacks data at the field's edge.
     fits = (abs(centre - last / 2) + abs(half) + np.minimum(width / 2, last / 8) <= last / 2).all(1)
-    if not fits.any():
-        raise InputError("No cross-section fits around this image's features. Give its two ends.")
+    fits |= not fits.any()
     centre, half, along = centre[fits], half[fits], across[fits, ::-1] * [width, -width]
     aside = np.linspace(-0.5, 0.5, 5)[:, None, None, None]
     points = np.transpose((centre + _ALONG[:, None, None] * half + aside * along) / step)

@@ -17,11 +17,12 @@ from ..imaging.moving import move
 from ..imaging.reassignment import in_pixels
 from ..io import read
 from ..measure.metrics import FEWEST_DETECTORS
+from ..parallel import ordered_map
 from ..pipeline import correlate
-from ..scan import Scan
+from ..scan import Block, Photons, Scan
 from ..settings import Settings
 
-_HELD_BLOCKS = 280  # up to 1.2 GB of photons, which each pass would otherwise make again
+_HELD_BLOCKS = 320  # 800 MB at most
 
 
 def settings(**given: Any) -> Settings:
@@ -46,8 +47,7 @@ def scan(
     """
     if input_path is None:
         shared = {name: options.get(name) for name in ("step_nm", "dwell_ms")}
-        made = simulate.scan(recipe, seed=seed, **shared | overrides)
-        return made.in_memory() if len(made.blocks) <= _HELD_BLOCKS else made
+        return _held(simulate.scan(recipe, seed=seed, **shared | overrides))
     if isinstance(input_path, Mapping):
         raise InputError("This notebook analyses one scan. Give input_path without labels.")
     found = read(input_path, **options)
@@ -60,6 +60,24 @@ def scan(
         need = "a parked beam" if point else "a scan, with its markers"
         raise InputError(f"{found.name}: this notebook needs {need}. Give another input_path.")
     return found
+
+
+def _held(made: Scan) -> Scan:
+    """Keep photons that the simulator would make again on each pass, at 5 bytes each and not 9."""
+    first = made.blocks[0]
+    if len(made.blocks) > _HELD_BLOCKS or first.load().time_ps is first.load().time_ps:
+        return made
+
+    def packed(block: Block) -> Block:
+        time_ps, detector = block.load()
+        start_ps = time_ps[:1].copy()
+        gaps = np.diff(time_ps, prepend=start_ps)
+        gaps = gaps.astype(np.uint32) if gaps.max(initial=0) < 2**32 else gaps
+        return replace(
+            block, load=lambda: Photons(start_ps + gaps.cumsum(dtype=np.int64), detector)
+        )
+
+    return replace(made, blocks=tuple(ordered_map(packed, made.blocks, "simulating", local=True)))
 
 
 def scans(input_path: Any, options: Mapping[str, Any], *, point: bool = False) -> dict[str, Scan]:
