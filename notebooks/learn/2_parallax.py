@@ -185,9 +185,9 @@ sf.plot.image(right, result.ism)
 sf.plot.stamp(fig)
 
 # %% [markdown]
-# The shifts draw a small copy of the array, turned by the angle at which it is mounted. The
-# elements that are drawn hollow were left out: the corners get little light, and one is a hot
-# pixel, which counts even in the dark.
+# The shifts draw a small copy of the array, turned by the angle at which it is mounted, and
+# upside down because $\nu = -d/2$. The hollow elements were left out: the corners get little
+# light, and one is a hot pixel, which counts even in the dark.
 #
 # ## Exercises
 #

@@ -155,7 +155,11 @@ def _scratch(stage: Path) -> Iterator[Path]:
 
 def _collect(job: Job, stage: Path, error: Exception | None) -> list[Row]:
     """Move a job's files to `stage` and return its rows. Of a failure, keep the notebook alone."""
-    rows = [] if error else read_rows(job.scratch)
+    try:
+        rows = [] if error else read_rows(job.scratch)
+    except InputError:  # the notebook wrote a table of its own under our name
+        rows = []
+        (job.scratch / "results.csv").rename(job.scratch / f"{job.name}.results.csv")
     for file in [file for file in job.scratch.rglob("*") if file.is_file()]:
         place = file.relative_to(job.scratch)
         if file.stem == f"{job.name}.failed" if error else place != Path("results.csv"):

@@ -89,6 +89,11 @@ def test_code_can_be_hidden_and_threads_limited():
     assert "so far so good" in page and "Report" not in page and sys.executable in page
 
 
+def test_a_notebooks_own_table_is_kept():
+    sf.runner.run("squares.py", "out", {"then": "Path(output_dir, 'results.csv').write_text('a')"})
+    assert Path("out/squares.results.csv").read_text(encoding="utf-8") == "a"
+
+
 @pytest.mark.parametrize(
     ("then", "error", "message"),
     [
