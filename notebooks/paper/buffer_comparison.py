@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -139,7 +139,7 @@ for axes, label in zip(panels, labels, strict=True):
             range(len(powers)), [f"{power:g}".replace("nan", "not given") for power in powers]
         )
         axes.set_xlim(-0.6, len(powers) - 0.4)
-    axes.set_ylim(min(0, axes.get_ylim()[0]), 1.08 * axes.get_ylim()[1])
+panels[2].axhline(0, color="0.7", lw=0.6)
 panels[2].legend(title="Buffer" if own else "MEA/GLOXY", title_fontsize=7.5)
 sf.plot.letters(panels)
 failed = table["plain slow"].isna().sum()
@@ -211,15 +211,13 @@ report.figure(
 # %%
 biased = "The dye is given the paper's fitted times; a plain fit after the filter shortens them."
 for buffer, group in buffers.items():
-    known = pd.DataFrame(
-        [ideal[key] for key in zip(group["buffer"], group["power"], strict=True) if ideal]
-    )
+    known = pd.DataFrame([row for key, row in ideal.items() if key[0] == buffer])
     for model, name in (("plain", "plain fit"), ("filtered", "filter-aware fit")):
         for n, speed in enumerate(("fast", "slow")):
             times, theirs = group[f"{model} {speed}"], paper.get(buffer)
-            falls = "The paper's time is set at 3 µW, and falls with power." * (
-                buffer == "0/5" and n
-            )
+            failed, why = times.isna().sum(), biased if model == "plain" else ""
+            if (buffer, times.name) == ("0/5", "filtered slow"):
+                why = "The paper's time is set at 3 µW, and falls with power."
             report.add(
                 "table1",
                 f"τ {speed}, {buffer}, {name}",
@@ -229,9 +227,8 @@ for buffer, group in buffers.items():
                 paper=theirs and f"{theirs['times_us'][n]} ± {theirs['spread_us'][n]}",
                 truth=known[times.name].mean() if ideal else None,
                 kind="input",
-                note=f"{times.isna().sum()} of {len(times)} fits failed."
-                * bool(times.isna().any()),
-                why=biased if model == "plain" else falls,
+                note=f"{failed} of {len(times)} fits failed." if failed else "",
+                why=why,
             )
     rising = group[(group["power"] > 0) & (group["amplitude"] > 0)]
     if rising["power"].nunique() > 1:

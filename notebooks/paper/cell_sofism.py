@@ -1,7 +1,7 @@
 # ---
 # jupyter:
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -130,7 +130,8 @@ dips = sf.paper.dips(images, section, truth)
 # ## Is its background weaker?
 #
 # Light from out of focus is spread thinly, and a correlation goes as the square of it. Take the
-# darkest quarter of the ISM image as background, and compare it with the features.
+# darkest quarter of the ISM image as background, and compare it with the features. It also holds
+# the flanks of nearby filaments, which a narrower PSF lowers too.
 
 # %%
 features = sf.measure.feature_mask(images["ism"])
@@ -159,7 +160,8 @@ for axes, name in zip(panels, ["ism", "sofism", "sofism_fr"], strict=True):
     sf.paper.draw_image(axes, images, name, section=section)
 sf.plot.letters([first, profiles, *panels])
 first_shows = "Coarse scan" if overview else "Confocal image"
-first_shows += ", with the region chosen from it" * (centre_nm is not None)
+if centre_nm is not None:
+    first_shows += ", with the region of the fine scan"
 report.figure(
     figure,
     "fig4",
@@ -172,19 +174,20 @@ report.figure(
 # %% [markdown]
 # ## The numbers beside the paper's
 #
-# The images of your own scan are also saved, in `cell_sofism.nc`.
+# The truth is what the same steps give without noise. The images of your own scan are also saved,
+# in `cell_sofism.nc`.
 
 # %%
-report.add(
-    "fig4", "Photons in the image", int(data["counts"][data["used"].values].sum()), kind="input"
-)
+photons = int(data["counts"][data["used"].values].sum())
+report.add("fig4", "Photons in the image", photons, kind="input")
+fixed = max_delay_us or data["used"].sum() < 5
 report.add(
     "fig4",
     "Maximum delay",
     delay_us,
     unit="µs",
     paper=sf.paper.published("fig3")["best_delay_us"],
-    note="It was not chosen from the data." * bool(max_delay_us or data["used"].sum() < 5),
+    note="It was not chosen from the data." if fixed else "",
     why="The optimum is flat, and depends on blinking amplitudes that the paper does not give.",
 )
 if truth:
@@ -195,10 +198,8 @@ if truth:
     report.add("fig4", "Size of the shifts against the true ones", size, unit="%", truth=known)
 report.add_dips("fig4", dips)
 for name, error in (("ism", None), ("sofism", level_error)):
-    quantity, known = (
-        f"Background against features, {sf.plot.TITLES[name]}",
-        truth and background(truth[name]),
-    )
+    quantity = f"Background against features, {sf.plot.TITLES[name]}"
+    known = truth and background(truth[name])
     report.add("fig4", quantity, levels[name], unit="%", error=error, truth=known)
 
 blinking, (dip, error, *_) = data.attrs["verdict"] == "blinking", dips["sofism"]
@@ -219,8 +220,6 @@ report.finding(
 )
 report.table()
 if input_path:
-    kept = [
-        name for name in ("clsm", "ism", "sofism", "sofism_error", "sofism_fr") if name in images
-    ]
+    kept = [name for name in images if images[name].dims == ("y", "x")]
     result = data.assign(images[kept]).assign(shift=shift).assign_attrs(max_delay_us=delay_us)
     result.to_netcdf(Path(output_dir, "cell_sofism.nc"), engine="h5netcdf")

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 
 import sofism_lib as sf
 from sofism_lib.resources import NOTEBOOKS
@@ -19,6 +20,7 @@ def files(tmp_path_factory):
     sf.simulate.write(home / "line", **line)
     sf.simulate.write(home / "pbs", **line, buffer="pbs")
     sf.simulate.write(home / "parked", "af647_sparse", repeats=40)
+    sf.simulate.write(home / "bead", "bead", pixels=(30, 32), dwell_ms=2)
     return SimpleNamespace(**{folder.name: str(folder) for folder in home.iterdir()})
 
 
@@ -84,17 +86,16 @@ def test_crosstalk(run, files):
     assert 0.15 < found["Crosstalk pairs for each photon"] < 0.28
 
 
-def test_pixel_reassignment_takes_a_real_stack_of_images(run, real_data):
-    found = run(
-        "pixel_reassignment",
-        input_path=real_data / "airyscan" / "celegans_elements.tif",
-        detector=1,
-    )
+def test_pixel_reassignment_takes_a_real_stack_of_images(run, real_data, tmp_path):
+    stack = tifffile.imread(real_data / "airyscan" / "celegans_elements.tif")
+    tifffile.imwrite(tmp_path / "ring.tif", stack[:7, 80:240, 60:260], photometric="minisblack")
+    found = run("pixel_reassignment", input_path=tmp_path / "ring.tif", detector=1)
     assert 0.3 < np.hypot(*(found[f"Shift of detector 1 along {axis}"] for axis in "yx")) < 2
 
 
 def test_resolution(run, files):
-    found = run("resolution", input_path=files.line, psf_fwhm_nm=350)
+    found = run("resolution", input_path=files.line, bead_path=files.bead)
+    assert found["FWHM of the ISM PSF, from the bead"] == pytest.approx(found["FWHM, ISM"], rel=0.1)
     assert found["FWHM, CLSM"] == pytest.approx(451, rel=0.05)
     assert found["Total gain, SOFISM"] == pytest.approx(1.86, rel=0.12)
     assert found["Undershoot, Reweighted SOFISM"] > 0
