@@ -28,6 +28,8 @@ def write_gallery(folder: Path, command: str) -> None:
     rows = read_rows(folder)
     findings = [row for row in rows if row["unit"] == FINDING and row["kind"] == "emergent"]
     parts = [HEADING, _OPENING.format(command=command)]
+    if "--quick" in command:
+        parts.append("**This is a quick run on small scans.** Do not quote its numbers.")
     if findings:
         heads = {"item": "Item", "quantity": "Statement", "found": "Here", "note": "Evidence"}
         parts += ["## Findings", "Nothing in the simulator was set to produce these."]

@@ -178,7 +178,7 @@ def test_reproduce_gathers_every_paper_notebook(tmp_path, monkeypatch):
     assert rows.to_numpy().tolist() == [["fig2", "b", 7, "quick"], ["figS1", "a", 7, "quick"]]
     files = contents(Path("out"))
     assert sorted(files) == ["README.md", "a.html", "a.ipynb", "b.html", "b.ipynb", "results.csv"]
-    assert b"simulated photons" in files["README.md"] and b"--quick --seed 7" in files["README.md"]
+    assert b"simulated photons" in files["README.md"] and b"a quick run" in files["README.md"]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a POSIX signal")
