@@ -42,7 +42,8 @@ def summary(result: xr.Dataset) -> list[str]:
             found["repeats_needed"],
         )
         if math.isfinite(needed):
-            line += f" A ratio of {found['target_snr']:g} needs {needed:.0f} repeat{'s' * int(needed != 1)}."
+            line += f" A ratio of {found['target_snr']:g} needs {needed:.0f} repeat"
+            line += "." if needed == 1 else "s."
         elif found["verdict"] == "blinking":
             line += f" The sample would bleach before it reached {found['target_snr']:g}."
         lines += [

@@ -47,7 +47,7 @@ class Spectra(NamedTuple):
         return Spectra(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
 
     def wobble(self, frequencies: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Return the beam's amplitude at each frequency, and its significance in standard errors."""
+        """Return the beam's amplitude at each frequency, and that in standard errors."""
         top, noise, leverage = (
             self.swing.max(1),
             np.sqrt(self.swing_variance[:, 0]),

@@ -1,8 +1,9 @@
 """From correlations to images: shifts, drift, reassignment and Fourier reweighting."""
 
+from .drift import measure_drift
 from .reassignment import form_images, reassign
 from .reweighting import bead_psf, choose_epsilon, fingerprint_psf, gaussian_psf, otf, reweight
-from .shifts import gradient_correlation, measure_drift, measure_shifts
+from .shifts import gradient_correlation, measure_shifts
 
 __all__ = [
     "bead_psf",

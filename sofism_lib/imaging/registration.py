@@ -14,6 +14,7 @@ from scipy import fft, ndimage
 from .moving import move
 
 SMALLEST = 6  # pixels along each axis
+_LARGEST = 320
 _SIGMAS_PX = (4.2, 3.0, 2.1, 1.5)  # of the Laplacian of Gaussian, which drops haze and shot noise
 _GOOD_PX = 0.1
 
@@ -24,6 +25,29 @@ def tukey(position: NDArray[Any], fraction: float = 0.2) -> Array:
     """Return a Tukey window at positions from 0 to 1, and zero outside them."""
     ramp = np.clip(np.minimum(position, 1 - position) * 2 / fraction, 0, 1)
     return np.sin(np.pi / 2 * ramp) ** 2
+
+
+def shrunk(shift: Array, covariance: Array, prior_px2: float) -> Array:
+    """Pull shifts towards zero along any direction in which they are known worse than the prior."""
+    return np.linalg.solve(covariance + prior_px2 * np.eye(2), prior_px2 * shift[..., None])[..., 0]
+
+
+def filled(images: Array, missing: NDArray[np.bool_]) -> Array:
+    """Give the missing pixels of (..., y, x) the values of the nearest scanned ones."""
+    if not missing.any():
+        return images
+    y, x = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    return images[..., y, x]
+
+
+def brightest_part(image: NDArray[Any]) -> tuple[slice, ...]:
+    """Return the rows and columns to register on. More of a large image would add only cost."""
+    part = []
+    for axis in (0, 1):
+        size = min(image.shape[axis], _LARGEST)
+        first = int(np.convolve(image.sum(1 - axis), np.ones(size), "valid").argmax())
+        part.append(slice(first, first + size))
+    return tuple(part)
 
 
 def whole_shifts(images: Array, references: Array) -> Array:
@@ -58,7 +82,7 @@ def align(
     start_px : (image, 2)
         The first guess.
     steady : callable
-        Improves shifts, given their covariance, before each further round.
+        Improves shifts, given their covariance, before each finer scale.
 
     Returns
     -------
@@ -72,19 +96,19 @@ def align(
     best: Any = None
     for sigma in [s for s in _SIGMAS_PX if s <= min(images.shape[1:]) / 8] or [1.0]:
         features = _features(images, sigma)
+        shift = guess - np.average(guess, 0, share * members)
         for _ in range(3):
-            guess = guess - np.average(guess, 0, share * members)
-            shift, covariance = _refine(features, share, members, guess, sigma)
-            guess = steady(shift, covariance)
+            shift, covariance = _refine(features, share, members, shift, sigma)
+        guess = steady(shift, covariance)
         error = np.sqrt(np.median(np.linalg.eigvalsh(covariance[members])[:, 1]))
-        if best is not None and error > max(best[0], _GOOD_PX):
+        if best is not None and error > max(0.85 * best[0], _GOOD_PX):
             break
         best = error, shift, covariance
     return best[1:]
 
 
 def _features(images: Array, sigma_px: float) -> Array:
-    """Return the Laplacian of Gaussian. Slopes run on past the edge, which would else be a feature."""
+    """Return the Laplacian of Gaussian. Slopes run on past the edge, lest it be a feature."""
     edge = int(3 * sigma_px) + 1
     wider = np.pad(images, [(0, 0), (edge, edge), (edge, edge)], "reflect", reflect_type="odd")
     smooth = ndimage.gaussian_filter(wider, sigma_px, radius=edge - 1, axes=(1, 2))

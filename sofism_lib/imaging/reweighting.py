@@ -103,6 +103,15 @@ def otf(psf: xr.DataArray, frequency: NDArray[np.float64]) -> NDArray[np.float64
     return np.interp(frequency, grid, np.maximum(values / values[0], 0), right=0)
 
 
+def _frequency(image: xr.DataArray) -> NDArray[np.float64]:
+    """Return the frequency of each coefficient (y, x) of the image's DCT."""
+    ky, kx = (
+        np.arange(image.sizes[axis]) / (2 * image.sizes[axis] * step)
+        for axis, step in zip("yx", steps(image), strict=True)
+    )
+    return np.hypot(ky[:, None], kx)
+
+
 def _response(image: xr.DataArray, psf: xr.DataArray, form: str, order: int) -> NDArray[Any]:
     """Return the transfer function that is divided by, on the grid of the image's DCT."""
     if form not in ("paper", "psf"):
@@ -112,11 +121,7 @@ def _response(image: xr.DataArray, psf: xr.DataArray, form: str, order: int) -> 
             f"The PSF is in {psf['radius'].attrs['units']} but the image is in "
             f"{length_unit(image)}. Give step_nm for both."
         )
-    ky, kx = (
-        np.arange(image.sizes[axis]) / (2 * image.sizes[axis] * step)
-        for axis, step in zip("yx", steps(image), strict=True)
-    )
-    frequency = np.hypot(ky[:, None], kx)
+    frequency = _frequency(image)
     return otf(psf, frequency) ** order if form == "paper" else otf(psf**order, frequency)
 
 
@@ -150,15 +155,18 @@ def choose_epsilon(
 ) -> float:
     """Return the ε that brings the reweighted image closest to the sample, given its noise.
 
-    The sample is unknown, but its squared distance from the image can be estimated, up to a
-    constant, from `stretches`: independent parts (stretch, y, x) that add up to the image.
+    The noise comes from `stretches`, independent parts (stretch, y, x) that add up to the image.
+    The sample's spectrum is taken to fall as 1 / frequency, as that of filaments does, at the
+    level that the image shows where the microscope passes it well.
     """
     parts = fft.dctn(stretches.transpose("stretch", "y", "x").values, axes=(1, 2), norm="ortho")
     power, noise = parts.sum(0) ** 2, len(parts) * parts.var(0, ddof=1)
     true, divided = (_response(stretches, psf, kind, order) for kind in ("psf", form))
-    # Where the microscope passes next to nothing, the image says nothing about the sample.
-    with_sample = np.where(true > 0.03, (power - noise) / np.maximum(true, 0.03), 0)
+    frequency = _frequency(stretches)
+    fall = np.divide(1, frequency, out=np.zeros(frequency.shape), where=frequency > 0)
+    band = (true > 0.1) & (true < 0.7)
+    level = max((power - noise)[band].sum(), 0) / ((true**2 * fall)[band].sum() + 1e-300)
     choices = np.geomspace(*EPSILON_RANGE, 20)
     gains = ((1 + epsilon) / (divided + epsilon) for epsilon in choices)
-    distance = [np.sum(gain**2 * power - 2 * gain * with_sample) for gain in gains]
+    distance = [np.sum((gain * true - 1) ** 2 * level * fall + gain**2 * noise) for gain in gains]
     return float(choices[np.argmin(distance)].round(3))

@@ -1,4 +1,4 @@
-"""Measure the parallax of each detector's image, and the sample's drift between repeats."""
+"""Measure the parallax of each detector's image."""
 
 from functools import partial
 from typing import Literal
@@ -10,7 +10,17 @@ from scipy import fft, ndimage
 
 from ..errors import InputError
 from ..labels import AXES, lattice, length_unit, steps
-from .registration import SMALLEST, Array, align, tukey, whole_shifts
+from .lattices import follow_lattice
+from .registration import (
+    SMALLEST,
+    Array,
+    align,
+    brightest_part,
+    filled,
+    shrunk,
+    tukey,
+    whole_shifts,
+)
 
 
 def measure_shifts(data: xr.Dataset, method: Literal["paper", "robust"] = "robust") -> xr.DataArray:
@@ -47,14 +57,7 @@ def measure_shifts(data: xr.Dataset, method: Literal["paper", "robust"] = "robus
 def _even_counts(data: xr.Dataset) -> Array:
     """Return the counts of one dwell. An edge of missing dwells would hold every shift at zero."""
     visits = data["visits"].values
-    return _filled(data["counts"].values / np.maximum(visits, 1), visits == 0)
-
-
-def _filled(images: Array, missing: NDArray[np.bool_]) -> Array:
-    if not missing.any():
-        return images
-    y, x = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
-    return images[..., y, x]
+    return filled(data["counts"].values / np.maximum(visits, 1), visits == 0)
 
 
 def _gradients(images: Array) -> Array:
@@ -101,92 +104,12 @@ def gradient_correlation(
 
 def _robust_shifts(images: Array, data: xr.Dataset, centre: int) -> tuple[Array, NDArray[np.bool_]]:
     used, positions = data["used"].values, lattice(data)
+    images = images[:, *brightest_part(images[used].sum(0))]
     start = whole_shifts(images, images[[centre]])
     if positions is None or used.sum() < 6:
         shift, covariance = align(images, used, start)
-        return _shrunk(shift, covariance, 3.0**2), np.zeros(len(images), bool)
+        return shrunk(shift, covariance, 3.0**2), np.zeros(len(images), bool)
     # On square pixels the lattice's image is the lattice itself, turned or mirrored.
-    follow = partial(_follow_lattice, positions, used, steps(data) / steps(data).max())
+    follow = partial(follow_lattice, positions, used, steps(data) / steps(data).max())
     shift, covariance = align(images, used, start, lambda *found: follow(*found)[0])
     return follow(shift, covariance)
-
-
-def _shrunk(shift: Array, covariance: Array, prior_px2: float) -> Array:
-    """Pull shifts towards zero along any direction in which they are known worse than the prior."""
-    return np.linalg.solve(covariance + prior_px2 * np.eye(2), prior_px2 * shift[..., None])[..., 0]
-
-
-def _follow_lattice(
-    positions: Array, used: NDArray[np.bool_], pixel: Array, shift: Array, covariance: Array
-) -> tuple[Array, NDArray[np.bool_]]:
-    """Return shifts that lean on a map of the lattice, and which elements do not fit it."""
-    y, x = positions.T
-    one, nil = np.ones(y.size), np.zeros(y.size)
-    offset = [[one, nil], [nil, one]]
-    maps = {  # each map's terms, and the misfit that its freedom must save
-        "turned": ([[y, x], [-x, y]], 0),
-        "mirrored": ([[y, -x], [x, y]], 0),
-        "sheared": ([[y, nil], [x, nil], [nil, y], [nil, x]], 14),
-    }
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance + 0.01**2 * np.eye(2)))
-    fits = [
-        _fit(np.transpose(offset + terms) / pixel[:, None], shift, whiten, used)
-        for terms, _ in maps.values()
-    ]
-    typical = max(min(np.median(misfit[used]) for _, misfit in fits) / 1.4, 1)
-    costs = [np.minimum(misfit[used] / typical, 12).sum() for _, misfit in fits]
-    fitted, misfit = fits[np.argmin(np.add(costs, [price for _, price in maps.values()]))]
-    miss = shift - fitted
-    pitch = np.linalg.norm(np.linalg.lstsq(positions - positions.mean(0), fitted)[0], 2)
-    off = (misfit > 25 * typical) & (np.hypot(*miss.T) > max(0.4 * pitch, 0.25))
-    # A real PSF bends the lattice a little. Each element keeps as much of its own shift as that
-    # bending, measured over all of them, outweighs its noise.
-    bending = max(np.median((miss**2).sum(1)[used]) / 1.4 * (1 - 2 / typical), 1e-9)
-    return np.where(off[:, None], shift, fitted + _shrunk(miss, covariance, bending)), off
-
-
-def _fit(terms: Array, shift: Array, whiten: Array, used: NDArray[np.bool_]) -> tuple[Array, Array]:
-    """Fit terms (detector, axis, term) with little heed to outliers. Return the fit and each χ²."""
-    rows, values, weight = whiten @ terms, whiten @ shift[..., None], used * 1.0
-    for _ in range(5):
-        root = np.sqrt(weight)[:, None, None]
-        found = np.linalg.lstsq((rows * root).reshape(-1, terms.shape[2]), (values * root).ravel())[
-            0
-        ]
-        misfit = ((rows @ found - values[..., 0]) ** 2).sum(1)
-        weight = used / (1 + misfit / (6 * max(np.median(misfit[used]), 1.4)))
-    return terms @ found, misfit
-
-
-def measure_drift(data: xr.Dataset) -> xr.Dataset:
-    """Return where the sample lay in each repeat against the first.
-
-    Returns
-    -------
-    xarray.Dataset
-        `drift` and `drift_error`, (repeat, axis), in the coordinates' unit. A repeat that covers
-        less than half of the field takes the drift of the one before it.
-    """
-    frames = data["frames"].values.astype(float)
-    drift, variance = np.zeros((2, len(frames), 2))
-    whole = np.flatnonzero(np.isfinite(frames).mean((1, 2)) >= 0.5)
-    if whole.size > 1 and min(frames.shape[1:]) >= SMALLEST:
-        images = np.array([_filled(frames[n], np.isnan(frames[n])) for n in whole])
-        # Neighbours in time overlap most, so their steps add up to a good first guess.
-        start = np.cumsum([[0, 0], *whole_shifts(images[1:], images[:-1])], axis=0)
-        shift, covariance = align(images, np.ones(whole.size, bool), start)
-        shift = _shrunk(shift - shift.mean(0), covariance, 5.0**2)
-        latest = np.maximum(np.searchsorted(whole, np.arange(len(frames)), "right") - 1, 0)
-        own = np.einsum("nii->ni", covariance)
-        drift, variance = (
-            (shift - shift[0])[latest],
-            ((own + own[0]) * (whole > whole[0])[:, None])[latest],
-        )
-    units, dims = {"units": length_unit(data)}, ("repeat", "axis")
-    return xr.Dataset(
-        {
-            "drift": (dims, drift * steps(data), units),
-            "drift_error": (dims, np.sqrt(variance) * steps(data), units),
-        },
-        {"repeat": data["repeat"], "axis": AXES},
-    )

@@ -30,8 +30,8 @@ def contrast(result: xr.Dataset) -> Iterator[str]:
         if swing.max() > WOBBLING[unit]:
             yield (
                 f"Beam wobble of about {float(swing.max()):.2g} {unit} near "
-                f"{float(swing.idxmax()):.0f} Hz passes the filter, and fakes contrast on the flanks "
-                "of features. Remove its source, or raise highpass_hz or trim_start_us."
+                f"{float(swing.idxmax()):.0f} Hz passes the filter, and fakes contrast on the "
+                "flanks of features. Remove its source, or raise highpass_hz or trim_start_us."
             )
     if signal > SIGNIFICANT * error and common_to_all_pairs(result):
         yield (

@@ -11,8 +11,10 @@ def feature_mask(ism: xr.DataArray) -> xr.DataArray:
     """Return the pixels (y, x) above Otsu's threshold, or all of them in a flat image."""
     from skimage.filters import threshold_otsu
 
-    mask = ism.values > threshold_otsu(ism.values.astype(float).ravel())
-    return xr.DataArray(mask | ~mask.any(), ism.coords, ism.dims, "features")
+    values = ism.values.astype(float)
+    flat = np.ptp(values) <= 1e-9 * np.abs(values).max()
+    mask = values > (-np.inf if flat else threshold_otsu(values.ravel()))
+    return xr.DataArray(mask, ism.coords, ism.dims, "features")
 
 
 def cross_section(

@@ -26,7 +26,11 @@ def test_simulate_info_and_reconstruct(sofism, tmp_path):
     sums = [hashlib.sha256(file.read_bytes()).hexdigest() for file in sorted(scan.glob("*.bin"))]
     assert "14 × 18 pixels of 50 nm" in sofism("info", scan).stdout
     assert "Verdict: blinking" in sofism("reconstruct", scan, "-o", out, "--method", "paper").stdout
-    assert sorted(os.listdir(out)) == ["images.ome.tif", "overview.png", "result.nc"]
+    assert sorted(file.name for file in out.iterdir()) == [
+        "images.ome.tif",
+        "overview.png",
+        "result.nc",
+    ]
     result = xr.load_dataset(out / "result.nc")
     layout = dict.fromkeys(["clsm", "ism", "sofism", "sofism_fr", "sofism_error"], ("y", "x"))
     layout |= {
@@ -92,7 +96,8 @@ def test_real_beads(sofism, real_data, tmp_path):
         np.load(real_data / "beads" / "counts.npy"),
     )
     assert result["counts"].sum(["y", "x"]).values == pytest.approx([26_871, 10_514], rel=2e-3)
-    assert np.abs(result["counts"].values - listed).max() <= 1
+    lost = listed - result["counts"].values  # in the last, partial bin of each pixel
+    assert lost.min() == 0 and lost.sum() < 2e-3 * listed.sum()
     assert np.unravel_index(result["clsm"].values.argmax(), (50, 50)) == (14, 28)
     assert result.attrs["verdict"] == "no blinking" and result.attrs["max_delay_us"] == 180
     assert "sofism_fr" not in result and "no reweighted image" in result.attrs["warnings"]

@@ -41,8 +41,8 @@ def test_only_the_filter_aware_fit_recovers_the_kinetic_times(data):
 def test_errors_match_the_spread_between_scans():
     scans = (sf.simulate.scan(pixels=(12, 14), repeats=2, seed=seed) for seed in range(16))
     fits = [sf.fit_decay(sf.correlate(scan), 2, resamples=30) for scan in scans]
-    scores = np.array([(fit.times_us - [8.5, 115]) / fit.time_errors_us for fit in fits])
-    assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=0.35)
+    spread = np.sqrt(np.mean([(fit.times_us - [8.5, 115]) ** 2 for fit in fits], 0))
+    assert spread / np.mean([fit.time_errors_us for fit in fits], 0) == pytest.approx(1, abs=0.35)
 
 
 def test_three_components_of_a_point_measurement():

@@ -45,7 +45,7 @@ def test_move_is_exact_for_a_parabola_and_goes_the_right_way():
 
 @pytest.fixture(scope="module")
 def tiny():
-    """A small scan, and each pair's correlations by the dense equations, (repeat, i, j, τ, y, x)."""
+    """A small scan, and its correlations by the dense equations as (repeat, i, j, τ, y, x)."""
     scan = sf.simulate.scan(pixels=(7, 9), repeats=2, dwell_ms=2)
     how = {"bin_us": 10, "curve_us": 200, "detectors": [5, 6, 10, 11, 12, 16], "method": "paper"}
     dense = np.zeros((2, 6, 6, 21, 7, 9))
@@ -235,23 +235,25 @@ def test_reweighting_does_not_wrap_round_the_edges():
     )
 
 
-def test_epsilon_follows_the_noise_and_minimises_the_true_error():
+def test_epsilon_follows_the_noise_and_nearly_minimises_the_true_error():
     rng, psf = np.random.default_rng(0), sf.imaging.gaussian_psf(300)
-    sample = rng.random((80, 90)) < 0.01
-    blurred = ndimage.gaussian_filter(sample * 1.0, 300 / 2.35482 / 2**0.5 / 40)
+    sample = np.zeros((80, 90))
+    for angle in rng.uniform(0, np.pi, 6):  # thin lines
+        along = np.outer([np.sin(angle), np.cos(angle)], np.arange(-120, 120, 0.25))
+        sample += np.histogram2d(
+            *(along + rng.uniform(10, 70, (2, 1))), (80, 90), [(0, 80), (0, 90)]
+        )[0]
+    blurred = ndimage.gaussian_filter(sample, 300 / 2.35482 / 2**0.5 / 40)
     chosen = []
-    for noise in (0.002, 0.005):
+    for noise in (0.035, 0.07):
         parts = image_of(blurred / 8 + rng.normal(0, noise / 8**0.5, (8, 80, 90)), (40, 40))
         chosen.append(sf.imaging.choose_epsilon(parts, psf))
         errors = [
-            float(
-                (
-                    (sf.imaging.reweight(parts.sum("stretch"), psf, chosen[-1] * f) - sample) ** 2
-                ).sum()
-            )
-            for f in (0.6, 1, 1.7)
+            float(((sf.imaging.reweight(parts.sum("stretch"), psf, epsilon) - sample) ** 2).sum())
+            for epsilon in (chosen[-1], *np.geomspace(0.05, 3, 20))
         ]
-        assert np.argmin(errors) == 1
+        # The optimum is flat, so judge the choice by its error rather than by its place.
+        assert errors[0] < 1.015 * min(errors) and errors[1] > 1.1 * min(errors)
     assert chosen[1] > 1.5 * chosen[0]
 
 
@@ -261,7 +263,7 @@ def test_a_beads_scan_gives_the_psf(small_scan, tmp_path):
     truth = xr.load_dataset(bead / "truth.nc")
     assert result.attrs["psf_source"] == "bead"
     assert result.attrs["psf_fwhm_nm"] == pytest.approx(
-        float(truth["fwhm"].sel(image="ism")), rel=0.03
+        float(truth["fwhm"].sel(psf="ism")), rel=0.03
     )
 
 

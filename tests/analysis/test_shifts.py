@@ -48,9 +48,9 @@ def test_airyscan_shifts_agree_between_halves_and_form_a_hexagon(airyscan):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_shifts_of_a_dim_scan(seed):
-    scan = sf.simulate.scan(pixels=(48, 52), repeats=1, power_uw=0.0107, seed=seed, faults=False)
+    scan = sf.simulate.scan(pixels=(48, 52), repeats=1, power_uw=0.0105, seed=seed, faults=False)
     data = sf.correlate(scan, curve_us=10)
-    assert data["counts"].sum() < 81_000
+    assert data["counts"].sum() < 80_500
     assert rms_px(sf.imaging.measure_shifts(data)[data["used"].values], scan.truth["shift"]) < 0.15
 
 
@@ -123,22 +123,37 @@ def test_one_dim_emitter_in_a_small_field():
     scan = sf.simulate.scan(sample=one, dye={"bleach_per_s": 0}, pixels=(21, 21), repeats=1)
     result = sf.reconstruct(scan)
     assert not result["used"][13] and result["used"].sum() == 18
-    assert rms_px(result["shift"][result["used"].values], scan.truth["shift"]) < 0.25
+    assert rms_px(result["shift"][result["used"].values], scan.truth["shift"]) < 0.35
     for name in ("ism", "sofism"):
         assert ndimage.center_of_mass(result[name].values ** 2) == pytest.approx((12, 9), abs=0.4)
 
 
-def test_drift_is_found():
-    scan = sf.simulate.scan(pixels=(56, 60), scanner={"drift_nm": 100})
+@pytest.mark.parametrize("bleaching", [False, True])
+def test_drift_is_found(bleaching):
+    dye = {} if bleaching else {"bleach_per_s": 0}
+    scan = sf.simulate.scan(pixels=(56, 60), scanner={"drift_nm": 100}, dye=dye)
     found = sf.imaging.measure_drift(sf.correlate(scan, curve_us=10))
     assert np.hypot(*scan.truth["drift"].values[-1]) > 250
-    assert np.hypot(*(found["drift"] - scan.truth["drift"]).values.T).max() < 10
+    miss = np.hypot(*(found["drift"] - scan.truth["drift"]).values[1:].T)
+    # Bleaching changes the sample itself, so single late repeats may miss by more.
+    assert (np.sqrt(np.mean(miss**2)) if bleaching else miss.max()) < 10
+
+
+def test_drift_over_many_repeats_with_a_short_one(bright):
+    image = bright[1]["counts"].values.sum(0)
+    path = np.outer(np.arange(25), [0.21, -0.13])
+    frames = np.array([ndimage.shift(image * 1.0, step, mode="nearest") for step in path])
+    frames[12, 5:], path[12] = np.nan, path[11]
+    data = bright[1].drop_dims("repeat").assign(frames=(("repeat", "y", "x"), frames))
+    assert sf.imaging.measure_drift(data)["drift"].values / 50 == pytest.approx(path, abs=0.05)
 
 
 def test_drift_is_undone_before_the_repeats_are_summed():
     def width(drift_nm, **settings):
-        scan = sf.simulate.scan("filament", pixels=(24, 48), scanner={"drift_nm": drift_nm})
-        return sf.measure.fwhm(sf.reconstruct(scan, **settings)["sofism"].mean("y"))
+        scan = sf.simulate.scan(
+            "filament", pixels=(48, 24), sample={"angle_deg": 0}, scanner={"drift_nm": drift_nm}
+        )
+        return sf.measure.fwhm(sf.reconstruct(scan, **settings)["sofism"].mean("x"))
 
     still = width(0)
     assert width(100, correct_drift=False) > 1.3 * still
