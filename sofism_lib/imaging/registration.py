@@ -29,7 +29,8 @@ def tukey(position: NDArray[Any], fraction: float = 0.2) -> Array:
 
 def shrunk(shift: Array, covariance: Array, prior_px2: float) -> Array:
     """Pull shifts towards zero along any direction in which they are known worse than the prior."""
-    return np.linalg.solve(covariance + prior_px2 * np.eye(2), prior_px2 * shift[..., None])[..., 0]
+    kept: Any = np.linalg.solve(covariance + prior_px2 * np.eye(2), prior_px2 * shift[..., None])
+    return kept[..., 0]
 
 
 def filled(images: Array, missing: NDArray[np.bool_]) -> Array:
@@ -126,7 +127,7 @@ def _refine(
     reference = (own.sum(0) - own) / (others + 1e-9)
     weight = (scanned * others).reshape(len(moved), 1, -1)
     slope, own_slope = (
-        np.stack(np.gradient(part, axis=(1, 2)), 1).reshape(len(moved), 2, -1)
+        np.stack([np.gradient(part, axis=axis) for axis in (1, 2)], 1).reshape(len(moved), 2, -1)
         for part in (reference, moved)
     )
     reference, moved = reference.reshape(weight.shape), moved.reshape(weight.shape)
