@@ -102,7 +102,8 @@ def align(
             shift, covariance = _refine(features, share, members, shift, sigma)
         guess = steady(shift, covariance)
         error = np.sqrt(np.median(np.linalg.eigvalsh(covariance[members])[:, 1]))
-        if best is not None and error > max(0.85 * best[0], _GOOD_PX):
+        # A large error is itself uncertain, so there a finer scale must be clearly better.
+        if best is not None and error * (1.15 if error > 0.5 else 1) > max(best[0], _GOOD_PX):
             break
         best = error, shift, covariance
     return best[1:]

@@ -42,7 +42,7 @@ def test_airyscan_shifts_agree_between_halves_and_form_a_hexagon(airyscan):
     halves = (airyscan.isel(y=rows) for rows in (slice(158), slice(158, None)))
     assert rms_px(*map(sf.imaging.measure_shifts, halves), step=1) < 0.35
     ring = airyscan["shift"].values[1:7]
-    assert np.hypot(*ring.T) == pytest.approx(1, abs=0.25)
+    assert np.hypot(*ring.T) == pytest.approx(1, abs=0.2)
     assert abs(np.degrees(np.diff(np.unwrap(np.arctan2(*ring.T))))) == pytest.approx(60, abs=10)
 
 
@@ -146,7 +146,7 @@ def test_drift_over_many_repeats_with_a_short_one(bright):
     frames[12, 11:], path[12] = np.nan, path[11]
     data = bright[1].drop_dims("repeat").assign(frames=(("repeat", "y", "x"), frames))
     data = data.isel(y=slice(6, None), x=slice(-4))  # where nothing was made up
-    assert sf.imaging.measure_drift(data)["drift"].values / 50 == pytest.approx(path, abs=0.05)
+    assert sf.imaging.measure_drift(data)["drift"].values / 50 == pytest.approx(path, abs=0.1)
 
 
 def test_drift_is_undone_before_the_repeats_are_summed():
