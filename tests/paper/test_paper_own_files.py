@@ -29,6 +29,13 @@ def run(files, tmp_path, monkeypatch):
     """Run a notebook's cells in this process, which saves starting a kernel for each."""
     matplotlib.use("agg")
     monkeypatch.setattr(sf.simulate, "scan", lambda *_, **__: pytest.fail("it simulated"))
+    # One small drawing finds what cannot be drawn, faster than a full PNG and a PDF.
+    save = plt.Figure.savefig
+    monkeypatch.setattr(
+        plt.Figure,
+        "savefig",
+        lambda figure, path, **_: path.suffix == ".png" and save(figure, path, dpi=40),
+    )
 
     def run(notebook, **parameters):
         source = (NOTEBOOKS / "paper" / f"{notebook}.py").read_text(encoding="utf-8")
