@@ -16,8 +16,10 @@ def _filtered(counts: Counts) -> Counts:
 
 def dense(counts: Counts, lags: int) -> Counts:
     """The baseline: the filter as a cosine transform, then one BLAS product for each delay."""
-    delta, n = _filtered(counts), len(counts)
-    return np.array([delta[: n - lag].T @ delta[lag:] / (n - lag) for lag in range(lags)])
+    delta, n = np.pad(_filtered(counts), [(0, lags - 1), (0, 0)]), len(counts)
+    # One call for all delays: a loop of small products would hold Python's lock, and not scale.
+    later = np.lib.stride_tricks.sliding_window_view(delta, n, axis=0).swapaxes(1, 2)
+    return delta[:n].T @ later / (n - np.arange(lags, dtype=np.float32))[:, None, None]
 
 
 def dense_fft(counts: Counts, lags: int) -> Counts:

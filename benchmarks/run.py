@@ -83,7 +83,7 @@ def kernels(plan: Plan) -> dict[str, Callable[[Binned], Any]]:
 def against_peers(binned: list[Binned], plan: Plan) -> float:
     """Print the kernels beside the peers, and return the baseline's time for the whole scan."""
     dwells, lags = sum(len(block.gain) for block in binned), plan.delays + 1
-    picks = [(block, n) for block in binned for n in range(len(block.gain))][::20]
+    picks = [(block, n) for block in binned for n in range(len(block.gain))][::64]
     sample = [block.dense(n, plan.bins).astype(np.float32) for block, n in picks]
     block, n = picks[-1]
     ours = pair_curves(block.part(slice(n, n + 1)), plan)[0, :, :lags]
@@ -93,16 +93,17 @@ def against_peers(binned: list[Binned], plan: Plan) -> float:
         corrected = other * (block.gain[n, i] * block.gain[n, j])[:, None]
         np.testing.assert_allclose(corrected, ours, atol=1e-4 * np.abs(ours).max())
 
-    def scaled(peer: Callable[..., Any], some: list[Any], threads: int | None = None) -> float:
-        return over(lambda counts: peer(counts, lags), some, threads) * dwells / len(some)
+    def scaled(peer: Callable[..., Any], some: list[Any]) -> float:
+        # A peer is credited with perfect scaling wherever threads serve it worse than that.
+        alone, together = (over(lambda c: peer(c, lags), some, threads) for threads in (1, None))
+        return min(alone / thread_count(), together) * dwells / len(some)
 
     times = {
         "Dense NumPy, matrix products (the baseline)": scaled(peers.dense, sample),
         "Dense NumPy, Fourier transforms": scaled(peers.dense_fft, sample),
     }
-    if find_spec("tttrlib"):  # it holds Python's lock, so it is credited with perfect scaling
-        alone = scaled(peers.tttrlib_pairs, sample[::25], 1)
-        times["tttrlib, pair by pair, no filter"] = alone / thread_count()
+    if find_spec("tttrlib"):
+        times["tttrlib, pair by pair, no filter"] = scaled(peers.tttrlib_pairs, sample[::16])
     times |= {name: over(kernel, binned) for name, kernel in kernels(plan).items()}
     baseline = next(iter(times.values()))
     rows = [f"{name} | {took:.2f} | {baseline / took:.1f}" for name, took in times.items()]
@@ -171,7 +172,7 @@ def commands(folder: Path, baseline: float) -> None:
     scratch, rows = folder.parent, []
 
     def row(name: str, *words: object, same: bool = True) -> None:
-        wall, peak = command("reconstruct", *words, "-o", scratch / "out", tries=5 if same else 1)
+        wall, peak = command("reconstruct", *words, "-o", scratch / "out", tries=3 if same else 1)
         rows.append(
             f"{name} | {wall:.1f} | {f'{baseline / wall:.1f}' if same else ''} | {peak:.0f}"
         )
