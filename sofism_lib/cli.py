@@ -5,7 +5,10 @@ import gc
 import logging
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -42,13 +45,28 @@ def commands() -> None:
     """Continuous-wave SOFISM: from photon time tags to super-resolved images."""
 
 
+@contextmanager
+def _importing_ahead() -> Iterator[None]:
+    """Import what the later steps need beside the earlier ones, which leave Python's lock free."""
+    # Two threads must not enter one package's circle of imports, so what both need comes first.
+    for name in ("sofism_lib.io.reader", "scipy.linalg"):
+        import_module(name)
+    sys.setswitchinterval(2e-4)
+    with ThreadPoolExecutor(1) as aside:
+        aside.map(import_module, ["sofism_lib.pipeline", "sofism_lib.plot", "h5netcdf"])
+        yield
+
+
 def _analyse(
     step: str, paths: Any, output: Path, threads: Any, scheduler: Any, **values: Any
 ) -> None:
     settings = Settings(**given(Settings, values))
     check_writable(output)
-    with sf.workers(threads, scheduler, progress=True):
-        result = getattr(sf, step)(sf.read(paths, **given(ReadOptions, values)), settings)
+    # Our own threads fill the cores; those of BLAS would only spin between its small products.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with sf.workers(threads, scheduler, progress=True), _importing_ahead():
+        scan = sf.read(paths, **given(ReadOptions, values))
+        result = getattr(sf, step)(scan, settings)
     sf.save(result, output)
     origin = ["From simulated photons."] * result.attrs["simulated"]
     click.echo("\n".join([*sf.summary(result), *origin, f"Wrote {output / 'result.nc'}"]))
