@@ -23,6 +23,9 @@ def follow_lattice(
         _fit(np.transpose(offset + terms) / pixel[:, None], shift, whiten, used)
         for terms, _ in maps.values()
     ]
+    # Optics do not flatten the array. A flat map means that a straight filament hid one direction.
+    longest, shortest = np.linalg.svd(fits[2][0] - fits[2][0].mean(0))[1]
+    fits[2] = fits[2] if shortest > 0.35 * longest else fits[0]
     typical = max(min(np.median(misfit[used]) for _, misfit in fits) / 1.4, 1)
     costs = [np.minimum(misfit[used] / typical, 12).sum() for _, misfit in fits]
     fitted, misfit = fits[np.argmin(np.add(costs, [price for _, price in maps.values()]))]
