@@ -52,9 +52,13 @@ def _importing_ahead() -> Iterator[None]:
     for name in ("sofism_lib.io.reader", "scipy.linalg"):
         import_module(name)
     sys.setswitchinterval(2e-4)
-    with ThreadPoolExecutor(1) as aside:
-        aside.map(import_module, ["sofism_lib.pipeline", "sofism_lib.plot", "h5netcdf"])
+    aside = ThreadPoolExecutor(1)
+    aside.map(import_module, ["sofism_lib.pipeline", "sofism_lib.plot", "h5netcdf"])
+    try:
         yield
+        aside.shutdown()
+    finally:  # neither Ctrl-C nor an error waits for the rest
+        aside.shutdown(wait=False, cancel_futures=True)
 
 
 def _analyse(

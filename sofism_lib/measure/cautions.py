@@ -43,6 +43,9 @@ def contrast(result: xr.Dataset) -> Iterator[str]:
             "No significant blinking: the sample is steady or too dim, and any pattern in the "
             "correlation is noise or artefact. Check the buffer and power, or take more repeats."
         )
+    elif result.attrs.get("snr", np.inf) < 1:
+        cure = "Use order 2" if result.attrs["order"] == 3 else "Raise the power or the repeats"
+        yield f"The sample blinks, but single pixels of the image are mostly noise. {cure}."
 
 
 def crosstalk(gaps: xr.DataArray, data: xr.Dataset) -> Iterator[str]:

@@ -66,6 +66,11 @@ def test_saturation_is_named_and_never_divides_by_zero(small_scan):
     assert "Saturation" in faults_named(result) and np.isfinite(result["sofism"]).all()
 
 
+def test_a_blinking_sample_with_a_noisy_image_is_named():
+    result = sf.reconstruct(sf.simulate.scan(pixels=(30, 34), repeats=1, power_uw=0.6))
+    assert result.attrs["verdict"] == "blinking" and "mostly noise" in result.attrs["warnings"]
+
+
 def test_the_verdict_does_not_depend_on_the_images_delay(small_scan):
     found = [
         sf.reconstruct(sf.read(small_scan), max_delay_us=d).attrs["significance"] for d in (10, 400)
