@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -184,9 +185,7 @@ def main() -> None:
     # Imports make many objects and no garbage; searching them again and again costs half a second.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
-    if "lab" not in sys.argv and not any(word.startswith("--scheduler") for word in sys.argv):
-        # Xarray would spend as long on importing Dask, only to ask whether it is in use.
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    _hide_unused_dask()
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     log.addHandler(handler)
@@ -207,6 +206,14 @@ def main() -> None:
         _fail(error, 2)
     except sf.runner.NotebookError as error:
         _fail(error, 1)
+
+
+def _hide_unused_dask() -> None:
+    """Keep xarray from spending half a second on importing Dask, only to ask if it is in use."""
+    wanted = "lab" in sys.argv or any(word.startswith("--scheduler") for word in sys.argv)
+    # This is the xarray pinned for Python 3.11. Later ones take a hidden Dask for a loaded one.
+    if not wanted and version("xarray").startswith("2026.9."):
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def _fail(message: object, status: int) -> None:
