@@ -12,4 +12,5 @@ figure, panels = plt.subplots(1, 2, figsize=(6.4, 3.05))
 for axes, name in zip(panels, ("ism", "sofism"), strict=True):
     sf.plot.image(axes, result[name])
 sf.plot.stamp(figure)
-figure.savefig(Path(__file__).with_name("ism_and_sofism.png"), dpi=120, metadata={"Software": None})
+picture = Path(__file__).with_name("ism_and_sofism.png")
+figure.savefig(picture, dpi=120, bbox_inches="tight", metadata={"Software": None})

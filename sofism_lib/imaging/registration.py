@@ -23,6 +23,7 @@ Array = NDArray[np.float64]
 
 def tukey(position: NDArray[Any], fraction: float = 0.2) -> Array:
     """Return a Tukey window at positions from 0 to 1, and zero outside them."""
+    # scipy.signal has one, but importing it would slow the start of every command.
     ramp = np.clip(np.minimum(position, 1 - position) * 2 / fraction, 0, 1)
     return np.sin(np.pi / 2 * ramp) ** 2
 

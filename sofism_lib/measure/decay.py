@@ -1,6 +1,5 @@
 """Fit exponential decays to a correlation curve."""
 
-import html
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -57,9 +56,6 @@ class DecayFit:
                 "  τ{} = {:.4g} ± {:.2g} µs, amplitude {:.4g} ± {:.2g}".format(number, *row)
             )
         return "\n".join(lines + [f"  Do not trust this fit: {self.problem}"] * (not self.ok))
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def fit_decay(
