@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: figures test lint bench lab lock
+.PHONY: figures test test-slow lint bench lab lock
 
 figures: .venv/ready
 	$(BIN)/sofism reproduce -o figures
 
 test: .venv/ready
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: .venv/ready
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: .venv/ready
 	$(BIN)/ruff check .

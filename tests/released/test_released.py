@@ -1,0 +1,137 @@
+"""The two promises: released programs keep working, and what users stored still opens.
+
+Each folder here is named after a released commit. That commit wrote its surface.json, and its
+result.nc and results.csv by running script.py. They are never made again.
+"""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+from surface import surface
+
+import sofism_lib as sf
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
+RELEASES = sorted(file.parent.name for file in HERE.glob("*/surface.json"))
+BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+COLLECTING = ("VAR_POSITIONAL", "VAR_KEYWORD")
+
+
+def pinned(release):
+    return json.loads((HERE / release / "surface.json").read_text(encoding="utf-8"))
+
+
+def broken_calls(old, new):
+    """Yield each way in which a call that fitted the `old` arguments fails with the `new`."""
+    before, now = (
+        [n for n, (kind, _) in side.items() if kind in BY_POSITION] for side in (old, new)
+    )
+    if now[: len(before)] != before:
+        yield f"the order was {before}, and is {now}"
+    for name, (kind, default) in old.items():
+        if kind in COLLECTING:
+            if kind not in [other for other, _ in new.values()]:
+                yield f"*{name} is gone"
+        elif name not in new:
+            yield f"{name} is gone"
+        elif default not in ("required", new[name][1]):
+            yield f"the default of {name} has changed"
+    for name, (kind, default) in new.items():
+        if name not in old and default == "required" and kind not in COLLECTING:
+            yield f"{name} is new, and required"
+
+
+def losses(old, new):
+    for part, entries in old.items():
+        for key, had in entries.items():
+            if key not in new[part]:
+                yield f"{key} is gone"
+            elif part == "names":
+                yield from (f"{key}: {fault}" for fault in broken_calls(had, new[part][key]))
+            else:
+                yield from (f"{key}: {name} is gone" for name in had if name not in new[part][key])
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_name_argument_flag_or_notebook_parameter_has_gone(release):
+    assert list(losses(pinned(release), surface())) == []
+
+
+@pytest.mark.parametrize(
+    ("part", "key", "name"),
+    [
+        ("names", "sf.Scan.first_repeat", None),
+        ("names", "sf.simulate.Recipe[optics.clsm_fwhm_nm]", None),
+        ("names", "sf.imaging.reweight", "epsilon"),
+        ("names", "sf.correlate", "mask"),
+        ("names", "sf.read", "options"),
+        ("flags", "reconstruct", "--no-serpentine"),
+        ("notebooks", "scan_report.py", "input_path"),
+    ],
+)
+def test_a_loss_would_be_noticed(part, key, name):
+    old, new = pinned(RELEASES[0]), pinned(RELEASES[0])
+    if name is None:
+        del new[part][key]
+    elif part == "names":
+        del new[part][key][name]
+    else:
+        new[part][key].remove(name)
+    assert [loss for loss in losses(old, new) if loss.startswith(key)]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_users_script_gives_what_it_gave(release, tmp_path):
+    folder = HERE / release
+    subprocess.run([sys.executable, folder / "script.py", tmp_path], check=True)
+    stored, fresh, saved = (
+        xr.load_dataset(place / "result.nc") for place in (folder, tmp_path, tmp_path / "again")
+    )
+    xr.testing.assert_identical(saved, stored)
+    for name, old in stored.variables.items():
+        assert fresh[name].dims == old.dims and set(old.attrs) <= set(fresh[name].attrs), name
+        # Processors round differently, and some sums are kept in 32 bits.
+        rounding = 1e-5 * abs(old.fillna(0).values.astype(float)).max() if name != "axis" else 0
+        xr.testing.assert_allclose(fresh[name].variable, old, atol=rounding)
+    for name, old in stored.attrs.items():
+        if name != "sofism_version":
+            assert fresh.attrs[name] == pytest.approx(old, rel=1e-5, nan_ok=True), name
+    tables = (pd.read_csv(place / "results.csv") for place in (tmp_path, folder))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-4)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_stored_table_keeps_its_rows_when_another_notebook_adds_its_own(release, tmp_path):
+    old = (HERE / release / "results.csv").read_bytes()
+    (tmp_path / "results.csv").write_bytes(old)
+    report = sf.runner.Report("another", tmp_path, simulated=False)
+    report.add("more", "photons", 7)
+    report.table()
+    kept, rows = pd.read_csv(HERE / release / "results.csv"), pd.read_csv(tmp_path / "results.csv")
+    assert rows["quantity"].tolist() == [*kept["quantity"], "photons"]
+    assert rows["value"].tolist() == [*kept["value"], 7]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("release", "notebook"),
+    [(release, notebook) for release in RELEASES for notebook in pinned(release)["notebooks"]],
+)
+def test_a_users_copy_of_a_released_notebook_runs(release, notebook, tmp_path):
+    shown = subprocess.run(
+        ["git", "show", f"{release}:notebooks/{notebook}"], cwd=ROOT, capture_output=True
+    )
+    if shown.returncode:
+        pytest.skip("this checkout lacks the history that holds the released notebooks")
+    if shown.stdout == (ROOT / "notebooks" / notebook).read_bytes():
+        pytest.skip("it is unchanged, so the other tests run it")
+    copy = tmp_path / "mine.py"
+    copy.write_bytes(shown.stdout)
+    sf.runner.run(copy, tmp_path / "out", quick=True)
+    assert (tmp_path / "out" / "mine.html").stat().st_size
