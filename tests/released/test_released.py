@@ -20,6 +20,8 @@ HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 RELEASES = sorted(file.parent.name for file in HERE.glob("*/surface.json"))
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# The checksums in `inputs` follow the last bit of each simulated time.
+MAY_DIFFER = ("sofism_version", "inputs")
 COLLECTING = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -100,8 +102,10 @@ def test_a_users_script_gives_what_it_gave(release, tmp_path):
         rounding = 1e-5 * abs(old.fillna(0).values.astype(float)).max() if name != "axis" else 0
         xr.testing.assert_allclose(fresh[name].variable, old, atol=rounding)
     for name, old in stored.attrs.items():
-        if name != "sofism_version":
+        if not isinstance(old, str):
             assert fresh.attrs[name] == pytest.approx(old, rel=1e-5, nan_ok=True), name
+        elif name not in MAY_DIFFER:
+            assert fresh.attrs[name] == old, name
     tables = (pd.read_csv(place / "results.csv") for place in (tmp_path, folder))
     pd.testing.assert_frame_equal(*tables, rtol=1e-4)
 
