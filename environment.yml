@@ -12,6 +12,7 @@ dependencies:
   - ipywidgets>=8.1
   - jupyterlab>=4.2
   - jupytext>=1.16
+  - lazy-loader>=0.4
   - lmfit>=1.3
   - matplotlib-base>=3.9
   - nbconvert>=7.16

@@ -22,11 +22,11 @@ import simulator
 from threadpoolctl import threadpool_limits
 
 import sofism_lib as sf
+from sofism_lib._support.workers import ordered_map, thread_count
 from sofism_lib.correlation.binning import Binned, bin_photons
 from sofism_lib.correlation.plan import Plan, make_plan
 from sofism_lib.correlation.resolved import pair_curves, total_curves
 from sofism_lib.correlation.summed import Weights, pair_sums
-from sofism_lib.parallel import ordered_map, thread_count
 
 FIXED = ["--curve-us", "180", "--max-delay-us", "180"]
 # A small go-between, since a child's peak memory starts at its parent's.

@@ -8,7 +8,8 @@ import tempfile
 # Cached kernels have no assembly to show, so compile them afresh.
 with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
     import sofism_lib as sf
-    from sofism_lib.correlation import modes, raw, resolved, summed
+    from sofism_lib._kernels import raw
+    from sofism_lib.correlation import modes, resolved, summed
     from sofism_lib.imaging import moving
 
     sf.reconstruct(sf.simulate.scan(pixels=(8, 9), repeats=1), method="paper")

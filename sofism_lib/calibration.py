@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from . import imaging
+from ._support.errors import InputError
+from ._support.labels import length_unit
 from .correlation.plan import settle
 from .correlation.survey import survey
-from .errors import InputError
 from .io import read
-from .labels import length_unit
 from .result import open_result
 from .scan import Scan
 from .settings import Settings

@@ -6,17 +6,17 @@ import numpy as np
 import xarray as xr
 
 from . import __version__, imaging, measure
+from ._support.errors import InputError
+from ._support.labels import as_attrs, length_unit, steps, warn
+from ._support.workers import workers
 from .calibration import given_psf, given_shifts
 from .correlation import gap_histogram
 from .correlation.plan import FALLBACK_DELAY_US, settle
 from .correlation.survey import survey
-from .errors import InputError
 from .imaging.registration import SMALLEST
 from .imaging.reweighting import PAPER_EPSILON
-from .labels import as_attrs, length_unit, steps, warn
 from .measure import cautions
 from .measure.metrics import FEWEST_DETECTORS
-from .parallel import workers
 from .result import FORMAT_VERSION
 from .scan import Scan
 from .settings import Settings

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from .errors import InputError
-from .labels import length_unit, steps
-from .output import staged
+from ._support.errors import InputError
+from ._support.labels import length_unit, steps
+from ._support.output import staged
 
 FORMAT_VERSION = 1
 IMAGES = ("clsm", "ism", "sofism", "sofism_fr", "sofism_error")

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .layout import Layout
-from .parallel import ordered_map
+from ._support.workers import ordered_map
+from .optics.layout import Layout
 
 if TYPE_CHECKING:
     import xarray as xr

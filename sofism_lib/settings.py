@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from .records import Record
+from ._support.records import Record
 
 
 def _split(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """The examples in the README, the docs and the docstrings run, and the reference is complete."""
 
 import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -64,7 +65,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_names_everything_public(small_scan):
-    for package in (sf, *(getattr(sf, name) for name in sf._PACKAGES)):
+    for package in (sf, *filter(inspect.ismodule, (getattr(sf, name) for name in sf.__all__))):
         assert [
             n for n in package.__all__ if not re.search(rf"`(sf\.)?{n}`", PAGES["docs/api.md"])
         ] == []

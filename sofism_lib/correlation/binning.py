@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import kernel
+from .._kernels.jit import kernel
 from ..scan import Photons
 from .plan import Plan
 

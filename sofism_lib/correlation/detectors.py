@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..errors import InputError
+from .._support.errors import InputError
 from ..scan import Scan
 
 _HOT_CPS = 150.0  # ordinary dark counts differ by less

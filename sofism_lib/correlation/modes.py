@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..jit import kernel
-from ..simd import add_to, load
+from .._kernels.jit import kernel
+from .._kernels.simd import add_to, load
 
 WIDTH_HZ = 20.0
 MODE_LANES = 8  # modes are handled this many at a time

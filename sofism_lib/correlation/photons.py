@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError
-from ..parallel import ordered_map
+from .._support.errors import InputError
+from .._support.workers import ordered_map
 from ..scan import Block, Scan
 from ..settings import Settings
 from . import dense

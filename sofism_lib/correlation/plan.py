@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ..errors import InputError
-from ..limits import check_limit
+from .._support.errors import InputError
+from .._support.limits import check_limit
 from ..scan import Scan
 from ..settings import METHODS, Settings
 from .modes import mode_count

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ..jit import kernel
-from ..simd import add_to, load, store, zeros
+from .._kernels.jit import kernel
+from .._kernels.raw import FLOATS, SLACK, add_weighted_windows, count_pairs
+from .._kernels.simd import add_to, load, store, zeros
 from .binning import Binned
 from .modes import Modes, padded, project, removed_modes
 from .plan import Plan
-from .raw import FLOATS, SLACK, add_weighted_windows, count_pairs
 
 LANES = 20  # detectors are handled this many at a time: a SPAD23 without its corners fits
 

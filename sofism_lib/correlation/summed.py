@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import kernel
-from ..simd import add_to, load, store, zeros
+from .._kernels.jit import kernel
+from .._kernels.simd import add_to, load, store, zeros
 from .binning import Binned
 from .modes import MODE_LANES, Modes, project, removed_modes
 from .plan import Plan

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..labels import as_attrs, warn
-from ..parallel import ordered_map
+from .._support.errors import InputError
+from .._support.labels import as_attrs, warn
+from .._support.workers import ordered_map
 from ..scan import Block, Scan
 from .binning import bin_photons, dead_share
 from .detectors import central_detector, choose_detectors

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from ..labels import AXES, length_unit, steps
+from .._support.labels import AXES, length_unit, steps
 from .registration import SMALLEST, align, brightest_part, filled, shrunk, whole_shifts
 
 _TOGETHER = 10  # repeats aligned at once, so that memory does not grow with their number

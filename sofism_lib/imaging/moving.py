@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import kernel
-from ..simd import add_to, load
+from .._kernels.jit import kernel
+from .._kernels.simd import add_to, load
 
 DEPTH = 8  # a dwell's values for one channel come in multiples of this
 

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._support.errors import InputError
+from .._support.labels import steps
+from .._support.workers import ordered_map
 from ..correlation.binning import bin_photons
 from ..correlation.plan import Plan, make_plan
 from ..correlation.summed import STRETCHES, Weights, pair_sums
 from ..correlation.third import triple_sums
-from ..errors import InputError
-from ..labels import steps
-from ..parallel import ordered_map
 from ..scan import Block, Scan
 from .moving import Strip, move, rows_reached, spread
 

@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import fft, special
 
-from ..errors import InputError
-from ..labels import lattice, length_unit, steps
+from .._support.errors import InputError
+from .._support.labels import lattice, length_unit, steps
 
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 PAPER_EPSILON = 0.3  # the paper gives none

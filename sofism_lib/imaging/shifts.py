@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 
-from ..errors import InputError
-from ..labels import AXES, lattice, length_unit, steps
+from .._support.errors import InputError
+from .._support.labels import AXES, lattice, length_unit, steps
 from .lattices import follow_lattice
 from .registration import (
     SMALLEST,

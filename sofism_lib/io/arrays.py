@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from .._support.errors import InputError
 from ..scan import Block, Scan
 from .assemble import assemble, check_channels, choose_layout, described, image_scan
 from .binned import binned_blocks, check_shape, chosen, photons_per_dwell, slabs_of

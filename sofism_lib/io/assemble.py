@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..layout import Layout, hexagonal_23, square
-from ..limits import check_limit
+from .._support.errors import InputError
+from .._support.limits import check_limit
+from ..optics.layout import Layout, hexagonal_23, square
 from ..scan import Scan
 from .events import MARKER, TICK, Recording
 from .grid import is_scan, point_grid, scan_grid

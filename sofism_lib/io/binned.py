@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..jit import kernel
-from ..limits import check_limit
+from .._kernels.jit import kernel
+from .._support.errors import InputError
+from .._support.limits import check_limit
 from ..scan import BLOCK_DWELLS, Block, Photons
 from .events import Bytes, Ints, cut
 

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from .._support.errors import InputError
 from ..scan import Block, Scan
 from .assemble import check_channels, choose_layout, described, image_scan
 from .binned import binned_blocks, check_shape, chosen, photons_per_dwell, slabs_of

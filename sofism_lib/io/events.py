@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
-from ..jit import kernel
+from .._kernels.jit import kernel
+from .._support.errors import InputError
 from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, MARGIN_PS, Block, Photons
 
 Ints = NDArray[np.int64]

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self
 
-from ..errors import InputError
+from .._support.errors import InputError
 
 
 class File(NamedTuple):

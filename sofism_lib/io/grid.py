@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..limits import check_limit
+from .._support.errors import InputError
+from .._support.limits import check_limit
 from .events import FRAME, LINE, MARKER, PIXEL, TICK, Ints, Recording
 from .lines import ABSENT, CURE, Lines, find_rhythm, stepped_lines
 from .options import SEGMENT_MS, ReadOptions

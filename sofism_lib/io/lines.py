@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..limits import check_limit
+from .._support.errors import InputError
+from .._support.limits import check_limit
 from .events import LINE, NEVER, PIXEL, Ints, Recording
 
 ABSENT = NEVER

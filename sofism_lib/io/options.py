@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ..errors import InputError, suggest
-from ..records import Record, read_toml
+from .._support.errors import InputError, suggest
+from .._support.records import Record, read_toml
 from ..settings import Numbers, Settings
 
 Count = Annotated[int, Field(ge=1, le=10**9)]

@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..errors import InputError
+from .._support.errors import InputError
 from ..scan import Scan
 from .assemble import array_among, assemble
 from .events import CHUNK_RECORDS, MARKER, ROLES, UNKNOWN, Bytes, Decoder, Events, index

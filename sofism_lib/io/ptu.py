@@ -8,9 +8,9 @@ import numpy as np
 import ptufile
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..jit import kernel
-from ..parallel import ordered_map
+from .._kernels.jit import kernel
+from .._support.errors import InputError
+from .._support.workers import ordered_map
 from ..scan import Scan
 from .assemble import array_among, assemble
 from .events import (

@@ -8,8 +8,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError
-from ..parallel import ordered_map
+from .._support.errors import InputError
+from .._support.workers import ordered_map
 from ..scan import Scan
 from .files import File, FirstPass, open_hdf5
 from .options import ReadOptions, read_scan_toml

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..parallel import ordered_map
-from ..records import read_text
+from .._support.errors import InputError
+from .._support.records import read_text
+from .._support.workers import ordered_map
 from ..scan import Scan
 from .assemble import active_channels, assemble, check_channels, choose_layout
 from .events import (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from .._support.errors import InputError
 from .events import MARKER, UNKNOWN, Bytes, Ints
 from .files import File
 from .spad23_records import EPOCH, SCHEMES, WRAP, fields, parse

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..jit import kernel
+from .._kernels.jit import kernel
 from .events import LOST, MARKER, NEVER, TICK, UNKNOWN, Bytes, Events, Ints
 
 WRAP = 252

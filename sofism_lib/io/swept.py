@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from ..errors import InputError
-from ..limits import check_limit
+from .._support.errors import InputError
+from .._support.limits import check_limit
 from .events import FRAME, LINE, LINE_STOP, Ints, Recording
 from .lines import ABSENT, CURE, IGNORED, RESTORED, Lines, single, spacing, typical
 

@@ -9,8 +9,8 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..limits import check_limit
+from .._support.errors import InputError
+from .._support.limits import check_limit
 from ..scan import Scan
 from .assemble import image_scan
 from .files import File, FirstPass, damage_reported, quiet

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from .._support.errors import InputError
 from .models import best_of_grid, filtered_shapes, lags_of, weighted_points
 
 _CURVES = {

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..labels import length_unit, steps
+from .._support.labels import length_unit, steps
 
 
 def feature_mask(ism: xr.DataArray) -> xr.DataArray:

@@ -9,14 +9,14 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from .._support.errors import InputError
+from .._support.workers import ordered_map
 from ..correlation.binning import bin_photons
 from ..correlation.modes import padded
 from ..correlation.plan import FALLBACK_DELAY_US, Plan, make_plan, settle
 from ..correlation.resolved import pair_curves
-from ..errors import InputError
 from ..imaging.moving import DEPTH, Strip, rows_reached, spread
 from ..imaging.reassignment import form_images, in_pixels, reassign, tuples
-from ..parallel import ordered_map
 from ..scan import Block, Scan
 from ..settings import Settings
 from .features import feature_mask

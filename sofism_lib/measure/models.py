@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from .._support.errors import InputError
 from ..correlation.modes import removed_modes
-from ..errors import InputError
 
 
 def filtered_decay(like: xr.DataArray, times_us: ArrayLike, amplitudes: ArrayLike) -> xr.DataArray:

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy import fft, ndimage
 
+from .._support.labels import length_unit, steps
 from ..imaging.registration import tukey
-from ..labels import length_unit, steps
 
 THRESHOLD = 1 / 7
 

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._support.labels import lattice
 from ..correlation.plan import FALLBACK_DELAY_US
 from ..imaging.reweighting import spot_sigma
-from ..labels import lattice
 from .features import feature_mask
 
 SIGNIFICANT = 3.0  # standard errors

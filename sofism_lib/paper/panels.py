@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .. import plot
-from ..labels import lattice, length_unit
+from .._support.labels import lattice, length_unit
 from .places import Section
 
 

@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..errors import InputError
-from ..labels import length_unit, steps
+from .._support.errors import InputError
+from .._support.labels import length_unit, steps
 from ..measure import cross_section, feature_mask, undershoot
 
 _LENGTH_NM, _WIDTH_NM, _USUAL_STEP_NM = 1200, 200, 50

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .. import runner
+from .._support.records import read_toml
+from .._support.resources import DATA
 from ..measure import DecayFit
 from ..plot import TITLES, stamp
-from ..records import read_toml
-from ..resources import DATA
 from ..scan import Scan
 
 

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from .. import imaging, measure, simulate
+from .._support.errors import InputError, log
+from .._support.workers import ordered_map
 from ..calibration import given_psf
 from ..correlation import traces
 from ..correlation.plan import FALLBACK_DELAY_US
-from ..errors import InputError, log
 from ..imaging.moving import move
 from ..imaging.reassignment import in_pixels
 from ..io import read
 from ..measure.metrics import FEWEST_DETECTORS
-from ..parallel import ordered_map
 from ..pipeline import correlate
 from ..scan import Block, Photons, Scan
 from ..settings import Settings

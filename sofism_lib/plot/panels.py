@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.patheffects import withStroke
 
-from ..labels import length_unit, steps
+from .._support.labels import length_unit, steps
 from ..measure.verdict import HUM_SIGNIFICANT
 from .style import TITLES
 

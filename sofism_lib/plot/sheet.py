@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..sentences import summary
+from ..measure.sentences import summary
 from . import panels
 from .style import STYLE, TITLES, plain, stamp
 

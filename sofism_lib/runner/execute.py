@@ -13,8 +13,8 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError
-from ..parallel import _current, ordered_map, thread_count, workers
+from .._support.errors import InputError
+from .._support.workers import _current, ordered_map, thread_count, workers
 
 # A kernel uses every core for its heavy steps. A second one fills the gaps; more only cost memory.
 KERNELS = 2

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from .. import resources
-from ..errors import InputError
+from .._support import resources
+from .._support.errors import InputError
 
 # A double click opens a .py notebook as a notebook. The user's own settings stay as they are.
 _SETTINGS = {

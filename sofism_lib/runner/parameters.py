@@ -15,8 +15,8 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 import yaml
 
-from ..errors import InputError, suggest
-from ..records import read_text, read_toml
+from .._support.errors import InputError, suggest
+from .._support.records import read_text, read_toml
 
 MAX_RUNS = 10_000
 _PATHS = str | list[str] | dict[str, str | list[str]]

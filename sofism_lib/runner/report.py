@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from ..errors import InputError, suggest
-from ..output import staged
+from .._support.errors import InputError, suggest
+from .._support.output import staged
 from .results import FINDING, Row, as_text, read_rows, readable, write_csv
 
 Kind = Literal["input", "emergent", "measured"]
@@ -114,7 +114,7 @@ class Report:
         """Show a result's verdict, summary and warnings."""
         from IPython.display import HTML, display
 
-        from ..sentences import summary
+        from ..measure.sentences import summary
 
         first, *rest = map(html.escape, summary(result))
         rest += ["The photons are simulated."] * self._simulated

@@ -9,8 +9,8 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..records import read_text
+from .._support.errors import InputError
+from .._support.records import read_text
 
 HEADER = "item,notebook,run,seed,quantity,unit,paper,truth,value,error,kind,note"
 COLUMNS = tuple(HEADER.split(","))

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .. import resources
-from ..errors import InputError, suggest
-from ..output import staged
-from ..records import read_text
+from .._support import resources
+from .._support.errors import InputError, suggest
+from .._support.output import staged
+from .._support.records import read_text
 from .execute import Job, NotebookError, execute_all
 from .gallery import HEADING, write_gallery
 from .parameters import checked, declared, read_runs

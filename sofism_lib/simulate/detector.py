@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
-from ..jit import kernel
+from .._kernels.jit import kernel
+from .._support.errors import InputError
 from ..scan import Photons
 from . import recipes
 from .optics import LAYOUT

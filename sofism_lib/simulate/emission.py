@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import kernel
+from .._kernels.jit import kernel
 from ..scan import BLOCK_PHOTONS, MARGIN_PS, Photons
 from . import scanner
 from .detector import ELEMENTS, Events, record

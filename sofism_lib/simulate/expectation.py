@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._support.errors import InputError
 from ..correlation.modes import removed_modes
 from ..correlation.plan import FALLBACK_DELAY_US, Plan, make_plan, settle
-from ..errors import InputError
 from ..scan import Scan
 from ..settings import Settings
 from . import detector, dyes, recipes

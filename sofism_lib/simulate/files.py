@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..jit import kernel
-from ..output import staged
-from ..parallel import ordered_map
+from .._kernels.jit import kernel
+from .._support.errors import InputError
+from .._support.output import staged
+from .._support.workers import ordered_map
 from . import emission, recipes, scanner
 from .detector import Events
 from .microscope import rough_counts, spans, truth

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError
+from .._support.errors import InputError
 from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Scan
 from . import detector, dyes, emission, recipes, samples, scanner
 from .optics import FWHM, LAYOUT

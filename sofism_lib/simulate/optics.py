@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..layout import hexagonal_23
+from ..optics.layout import hexagonal_23
 from . import recipes
 from .samples import Array
 from .schema import Recipe

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sized
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, suggest
-from ..records import read_toml
-from ..resources import DATA
+from .._support.errors import InputError, suggest
+from .._support.records import read_toml
+from .._support.resources import DATA
 from .schema import Acquisition, Kinetics, Recipe
 
 RecipeLike = str | os.PathLike[str] | Recipe

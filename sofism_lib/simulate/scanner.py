@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from .._support.errors import InputError
 from . import recipes
 from .samples import Array
 from .schema import Recipe

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import kernel
+from .._kernels.jit import kernel
 from . import detector, dyes, optics, samples, scanner
 from .samples import Array
 from .schema import Recipe

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..limits import check_limit
-from ..records import Record
+from .._support.limits import check_limit
+from .._support.records import Record
 from ..settings import NotNegative, Positive
 
 

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import sofism_lib as sf
-from sofism_lib.parallel import ordered_map
+from sofism_lib._support.workers import ordered_map
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 from jupyter_server.serverapp import list_running_servers
 
-from sofism_lib import InputError, resources
+from sofism_lib import InputError
+from sofism_lib._support import resources
 from sofism_lib.runner.launch import copy_out
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)

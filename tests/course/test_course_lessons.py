@@ -7,7 +7,7 @@ import nbformat
 import pytest
 
 import sofism_lib as sf
-from sofism_lib import resources
+from sofism_lib._support import resources
 
 LESSONS = sorted((resources.NOTEBOOKS / "learn").glob("*.py"))
 

@@ -29,9 +29,9 @@ from lab_files import (
 )
 
 from sofism_lib import InputError, read
+from sofism_lib._support.limits import LIMITS
 from sofism_lib.io import ReadOptions, events
 from sofism_lib.io.files import File, FirstPass
-from sofism_lib.limits import LIMITS
 
 TOML = "# Réglages, 5 µW\nclock_mhz = 20\ndwell_ms = 1\nstep_nm = 50\n"
 WRITERS = {

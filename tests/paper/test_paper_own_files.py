@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 import sofism_lib as sf
-from sofism_lib.resources import NOTEBOOKS
+from sofism_lib._support.resources import NOTEBOOKS
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ import psutil
 import pytest
 
 import sofism_lib as sf
-from sofism_lib import resources
+from sofism_lib._support import resources
 
 NOTEBOOK = """\
 # %% [markdown]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..jit import kernel
-from ..simd import add_to, load, zeros
+from .jit import kernel
+from .simd import add_to, load, zeros
 
 NARROW, WIDE, FLOATS = 96, 224, 40  # delays held in registers at once
 SLACK = WIDE  # traces and sums are this much too long, so that a whole vector always fits

@@ -17,11 +17,11 @@ import click
 
 import sofism_lib as sf
 
-from .errors import InputError, log
+from .._support.errors import InputError, log
+from .._support.output import check_writable
+from ..io.options import ReadOptions
+from ..settings import Settings
 from .flags import flags, given
-from .io.options import ReadOptions
-from .output import check_writable
-from .settings import Settings
 
 _PATH = click.Path(path_type=Path, readable=False)
 _IMAGE_ONLY = (
@@ -114,7 +114,7 @@ def correlate(**values: Any) -> None:
 @_threads
 def info(paths: Any, threads: int | None, **values: Any) -> None:
     """Say what the files hold, and anything odd about them."""
-    from .sentences import describe
+    from ..measure.sentences import describe
 
     with sf.workers(threads, progress=True):
         click.echo("\n".join(describe(sf.read(paths, **given(ReadOptions, values)))))

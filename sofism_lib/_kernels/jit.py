@@ -1,5 +1,6 @@
 """How every numba kernel is compiled: cached on disk, and free of Python's lock."""
 
+import re
 import sys
 import zlib
 from collections.abc import Callable
@@ -16,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. It does not check indices, so its caller must."""
     # Numba's cache watches only the kernel's own file, and would miss a change in one it calls.
-    function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
+    function.__qualname__ += "_" + f"{_fingerprint(Path(function.__code__.co_filename)):08x}"
     options = {"nogil": True, "error_model": "numpy"}
     try:
         # Numba turns to the user's cache folder when the package's own is read-only.
@@ -26,10 +27,13 @@ def kernel(function: Function) -> Function:
 
 
 @cache
-def _fingerprint(folder: Path) -> str:
-    sources = [file.read_bytes() for file in sorted(folder.glob("*.py"))]
-    kernels = b"".join(source for source in sources if b"@kernel" in source)
-    return f"{zlib.crc32(kernels + Path(__file__).with_name('simd.py').read_bytes()):08x}"
+def _fingerprint(file: Path) -> int:
+    """Return a checksum of a file, and of the files beside it that it imports."""
+    source = file.read_bytes()
+    checksum = zlib.crc32(source)
+    for name in re.findall(rb"^from \.(\w+) import", source, re.MULTILINE):
+        checksum = zlib.crc32(b"%d" % _fingerprint(file.with_stem(name.decode())), checksum)
+    return checksum
 
 
 class _Announcer(event.Listener):
@@ -37,7 +41,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, started: Any) -> None:
         ours = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.said and ours.startswith(__package__):
+        if not self.said and ours.startswith("sofism_lib"):
             self.said = True
             print("Compiling the kernels. This happens once.", file=sys.stderr, flush=True)
 

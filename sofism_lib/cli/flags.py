@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args, get_origin
 
 import click
 
-from .records import Record, types_in
+from .._support.records import Record, types_in
 
 
 def flags(record: type[Record], leave_out: tuple[str, ...] = ()) -> Callable[[Any], Any]:

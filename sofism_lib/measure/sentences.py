@@ -4,12 +4,12 @@ import math
 
 import xarray as xr
 
-from .correlation.detectors import choose_detectors
-from .correlation.plan import Plan
-from .correlation.survey import count_photons
-from .labels import as_attrs, length_unit
-from .measure.cautions import mirrored_lines
-from .scan import Scan
+from .._support.labels import as_attrs, length_unit
+from ..correlation.detectors import choose_detectors
+from ..correlation.plan import Plan
+from ..correlation.survey import count_photons
+from ..scan import Scan
+from .cautions import mirrored_lines
 
 
 def describe(scan: Scan) -> list[str]:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-_PACKAGE = Path(__file__).resolve().parent
+_PACKAGE = Path(__file__).resolve().parents[1]
 IN_WHEEL = (_PACKAGE / "_shipped").is_dir()
 _ROOT = _PACKAGE / "_shipped" if IN_WHEEL else _PACKAGE.parent
 NOTEBOOKS = _ROOT / "notebooks"

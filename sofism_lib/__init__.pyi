@@ -1,0 +1,22 @@
+from . import correlation as correlation
+from . import imaging as imaging
+from . import io as io
+from . import measure as measure
+from . import paper as paper
+from . import plot as plot
+from . import runner as runner
+from . import simulate as simulate
+from ._support.errors import InputError as InputError
+from ._support.workers import workers as workers
+from .io import from_binned as from_binned
+from .io import from_events as from_events
+from .io import read as read
+from .measure import fit_decay as fit_decay
+from .measure.sentences import summary as summary
+from .pipeline import correlate as correlate
+from .pipeline import reconstruct as reconstruct
+from .result import save as save
+from .scan import Scan as Scan
+from .settings import Settings as Settings
+
+__version__: str

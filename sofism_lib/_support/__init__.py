@@ -1,0 +1,1 @@
+"""Plumbing with no physics in it: errors, records, labels, limits, output and workers."""

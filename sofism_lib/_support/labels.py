@@ -1,0 +1,98 @@
+"""Small helpers for the coordinates and attributes of our xarray objects."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from .errors import InputError, log
+
+AXES = ["y", "x"]
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+# The order of the dimensions in every array that the library makes. Others come before these.
+_ORDER = (
+    *("block", "pair", "stretch", "repeat", "time", "detector", "axis"),
+    *("y", "x", "delay", "frequency", "radius"),
+)
+_RISING = ("repeat", "time", "y", "x", "delay", "frequency", "radius")
+_UNEVEN = 1e-3  # of a step; coordinates kept in 32 bits are more even than this
+
+
+def in_order(data: Labelled, *needed: str) -> Labelled:
+    """Return `data` with its dimensions in the library's order, and its coordinates rising.
+
+    Every public function passes what it is given through this, once. Behind that door, `.values`
+    means what it seems to. `needed` names dimensions that `data` must have.
+    """
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        raise InputError(f"Expected an xarray object, not a {type(data).__name__}. Label it.")
+    if missing := [name for name in needed if name not in data.dims]:
+        raise InputError(
+            f"These data have the dimensions {list(data.dims)}, and need {missing} too. "
+            "Rename theirs, or pass another variable of the result."
+        )
+    for name in _RISING:
+        if name in data.indexes and not data.indexes[name].is_monotonic_increasing:
+            data = data.sortby(name)
+    if "axis" in data.indexes and list(data.indexes["axis"]) != AXES:
+        data = data.sel(axis=AXES)
+    return data.transpose(..., *(name for name in _ORDER if name in data.dims))
+
+
+def ordered_like(made: xr.DataArray, given: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    """Return an image with its rows and columns running as they did in the one that was given."""
+    return made.sel({axis: given[axis].values for axis in AXES if axis in given.indexes})
+
+
+def steps(image: xr.DataArray | xr.Dataset) -> NDArray[np.float64]:
+    """Return the pixel size along y and x, in the coordinates' unit, of data that are in order."""
+    return np.array([_step(image[axis]) for axis in AXES])
+
+
+def _step(axis: xr.DataArray) -> float:
+    gaps = np.diff(axis.values.astype(float))
+    if not gaps.size:
+        return float(axis.attrs.get("step", 1.0))
+    if not gaps[0] or np.ptp(gaps) > _UNEVEN * abs(gaps[0]):
+        raise InputError(f"The pixels along {axis.name} are not evenly spaced. Give a whole grid.")
+    return float(gaps[0])
+
+
+def length_unit(image: xr.DataArray | xr.Dataset) -> str:
+    """Return "nm", or "pixels" where the step is not known."""
+    return str(image["x"].attrs.get("units", "pixels"))
+
+
+def lattice(data: xr.DataArray | xr.Dataset) -> NDArray[np.float64] | None:
+    """Return the elements' positions as (detector, 2) in pitches, if they are known."""
+    if "element_y" not in data.coords:
+        return None
+    return np.stack([data["element_y"].values, data["element_x"].values], axis=1)
+
+
+def as_attrs(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn settings into what NetCDF can hold: a switch is 0 or 1, and "not given" is ""."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return np.array(value) if len(value) else ""
+        if isinstance(value, bool | np.bool_):
+            return int(value)
+        if isinstance(value, int | float | np.number):
+            return value
+        # A file's name may hold bytes that are not text.
+        return "" if value is None else str(value).encode(errors="backslashreplace").decode()
+
+    return {name: plain(value) for name, value in values.items()}
+
+
+def warn(data: xr.Dataset, notes: Iterable[str]) -> None:
+    """Log each note and add it, as one line, to the dataset's `warnings`."""
+    lines = data.attrs.get("warnings", "").splitlines()
+    for note in notes:
+        lines.append(" ".join(as_attrs({"": note})[""].splitlines()))
+        log.warning("%s", lines[-1])
+    data.attrs["warnings"] = "\n".join(lines)
