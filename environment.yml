@@ -7,28 +7,28 @@ dependencies:
   - python>=3.11
   - click>=8.1
   - h5netcdf>=1.3
-  - h5py>=3.10
+  - h5py>=3.11
   - ipykernel>=6.29
   - ipywidgets>=8.1
-  - jupyterlab>=4.2
+  - jupyterlab>=4.2.7
   - jupytext>=1.16
   - lazy-loader>=0.4
   - lmfit>=1.3
   - matplotlib-base>=3.9
-  - nbconvert>=7.16
+  - nbconvert>=7.16.6
   - numba>=0.61
   - numpy>=2.0
-  - pandas>=2.2
+  - pandas>=2.2.2
   - papermill>=2.6
   - ptufile>=2025.5.10
   - pydantic>=2.8
   - pyyaml>=6.0
   - scikit-image>=0.24
-  - scipy>=1.13
+  - scipy>=1.15.1
   - threadpoolctl>=3.5
   - tifffile>=2024.8.30
   - tqdm>=4.66
-  - xarray>=2024.10
+  - xarray>=2025.8
   - pip
   - pip:
       - --editable .
