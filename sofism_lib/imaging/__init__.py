@@ -1,8 +1,10 @@
 """From correlations to images: shifts, drift, reassignment and Fourier reweighting."""
 
+from ..optics.psf import gaussian_psf, otf
 from .drift import measure_drift
+from .psf_estimates import bead_psf, fingerprint_psf
 from .reassignment import form_images, reassign
-from .reweighting import bead_psf, choose_epsilon, fingerprint_psf, gaussian_psf, otf, reweight
+from .reweighting import choose_epsilon, reweight
 from .shifts import gradient_correlation, measure_shifts
 
 __all__ = [

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._support.labels import lattice
 from ..correlation.plan import FALLBACK_DELAY_US
-from ..imaging.reweighting import spot_sigma
+from ..imaging.psf_estimates import spot_sigma
 from .features import feature_mask
 
 SIGNIFICANT = 3.0  # standard errors
