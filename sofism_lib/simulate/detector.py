@@ -1,15 +1,10 @@
-"""Detector: from photons that arrive to counts that are recorded.
-
-An event is one integer, ``time_ps << 5 | detector``, so that a plain sort orders events in time.
-"""
-
-import heapq
-from typing import Any
+"""Detector: from photons that arrive to counts that are recorded."""
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from .._kernels.jit import kernel
+from .._kernels.avalanches import ELEMENT_BITS, ELEMENTS, Events, Faults, avalanches
 from .._support.errors import InputError
 from ..scan import Photons
 from . import recipes
@@ -17,24 +12,43 @@ from .optics import LAYOUT
 from .samples import Array
 from .schema import Detector
 
-Events = NDArray[np.int64]
-ELEMENTS = len(LAYOUT.ids)
 _PLACES = np.asarray(LAYOUT.positions)
 _NEIGHBOURS = np.isclose(np.linalg.norm(_PLACES[:, None] - _PLACES, axis=2), 1)
+_INNER_NEIGHBOURS = 6
 # The elements differ in the same way in every simulation, as those of one chip would.
-_QUIRKS = np.random.default_rng(23).permuted(np.tile(np.linspace(-1, 1, ELEMENTS), (2, 1)), axis=1)
+_CHIP_SEED = 23
+_EVEN = np.linspace(-1, 1, ELEMENTS)
+_GAIN_QUIRKS, _DARK_QUIRKS = np.random.default_rng(_CHIP_SEED).permuted([_EVEN, _EVEN], axis=1)
+_DARK_RANGE = 0.4  # of the mean, to either side; assumed
+_LONGEST_MS = 1e8  # 28 hours, which in ps fit into an event with room to spare
 
 
 def efficiencies(detector: Detector) -> Array:
     """Return each element's efficiency against the mean."""
-    return 1 + detector.efficiency_spread * _QUIRKS[0] / _QUIRKS[0].std()
+    return 1 + detector.efficiency_spread * _GAIN_QUIRKS / _GAIN_QUIRKS.std()
 
 
 def dark_rates_hz(detector: Detector) -> Array:
     """Return each element's dark count rate."""
-    rates = detector.dark_hz * (1 + 0.4 * _QUIRKS[1])
+    rates = detector.dark_hz * (1 + _DARK_RANGE * _DARK_QUIRKS)
     rates[list(detector.hot_pixels)] += detector.hot_hz
     return rates
+
+
+def _events(time_ps: NDArray[np.int64], element: NDArray[np.int64]) -> Events:
+    return time_ps << ELEMENT_BITS | element
+
+
+def _faults(detector: Detector) -> Faults:
+    # The crosstalk is that of an inner element. One at the rim has fewer neighbours to reach.
+    crosstalk = np.where(_NEIGHBOURS, detector.crosstalk / _INNER_NEIGHBOURS, 0.0)
+    afterpulsing = np.full(ELEMENTS, detector.afterpulsing)
+    return Faults(
+        chances=np.column_stack([crosstalk, afterpulsing]).cumsum(axis=1),
+        crosstalk_ps=1e3 * detector.crosstalk_ns,
+        afterpulse_ps=1e3 * detector.afterpulse_ns,
+        dead_ps=round(1e3 * detector.dead_time_ns),
+    )
 
 
 def record(
@@ -42,63 +56,11 @@ def record(
 ) -> Photons:
     """Add dark counts to the light, in any order, and pass both through the array's faults."""
     counts = rng.poisson(dark_rates_hz(detector) * (end_ps - start_ps) / 1e12)
-    dark = rng.integers(start_ps, end_ps, counts.sum()) << 5 | np.repeat(LAYOUT.ids, counts)
-    events = np.concatenate([light, dark, [end_ps << 5]])
+    dark_ps = rng.integers(start_ps, end_ps, counts.sum())
+    dark = _events(dark_ps, np.repeat(LAYOUT.ids, counts))
+    events = np.concatenate([light, dark, [end_ps << ELEMENT_BITS]])
     events.sort()
-    # The crosstalk is that of an inner element. One at the rim has fewer neighbours to reach.
-    chances = np.c_[_NEIGHBOURS * detector.crosstalk / 6, np.full(ELEMENTS, detector.afterpulsing)]
-    delays_ps = 1e3 * detector.crosstalk_ns, 1e3 * detector.afterpulse_ns
-    dead_ps = round(1e3 * detector.dead_time_ns)
-    return Photons(*_avalanches(events, end_ps, chances.cumsum(axis=1), *delays_ps, dead_ps, rng))
-
-
-@kernel
-def _avalanches(
-    events: Events,
-    end_ps: int,
-    chances: Array,
-    crosstalk_ps: float,
-    afterpulse_ps: float,
-    dead_ps: int,
-    rng: np.random.Generator,
-) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
-    """Count each event whose element is ready. A count may set off a later event, its echo."""
-    # Echoes have echoes. This is their mean number and a margin that chance never fills.
-    room = int(len(events) / (1 - chances.max()) + 100 * np.sqrt(len(events)) + 1000)
-    times, elements = np.empty(room, np.int64), np.empty(room, np.uint8)
-    ready = np.zeros(ELEMENTS, np.int64)
-    echo = end_ps << 5
-    echoes = [echo]
-    taken = count = 0
-    # One draw says how many counts pass before the next echo.
-    hazards, luck = -np.log1p(-chances[:, -1]), rng.standard_exponential()
-    while count < room:
-        event = events[taken]
-        if event < echo:
-            taken += 1
-        elif len(echoes) > 1:
-            event = heapq.heappop(echoes)
-            echo = echoes[0]
-        else:
-            break
-        time, element = event >> 5, event & 31
-        if time < ready[element]:
-            continue
-        ready[element] = time + dead_ps
-        times[count], elements[count] = time, element
-        count += 1
-        luck -= hazards[element]
-        if luck < 0:
-            luck = rng.standard_exponential()
-            other = np.searchsorted(chances[element], rng.random() * chances[element, -1], "right")
-            if other < ELEMENTS:
-                time += int(crosstalk_ps * rng.standard_exponential())
-            else:
-                time += dead_ps + int(afterpulse_ps * rng.standard_exponential())
-            if time < end_ps:
-                heapq.heappush(echoes, time << 5 | (other if other < ELEMENTS else element))
-                echo = echoes[0]
-    return times[:count], elements[:count]
+    return Photons(*avalanches(events, end_ps, _faults(detector), rng))
 
 
 def detect(
@@ -108,24 +70,52 @@ def detect(
     *,
     duration_ms: float,
     seed: int = 0,
-    **overrides: Any,
+    **overrides: recipes.Override,
 ) -> Photons:
     """Pass your own photons through dark counts, dead time, crosstalk and afterpulsing.
 
     Parameters
     ----------
-    time_ps, element : array_like
-        When each photon arrives, from 0 to `duration_ms`, and on which element, from 0 to 22.
+    time_ps : array_like
+        When each photon arrives, in ps from 0 to `duration_ms`, in any order.
+    element : int or array_like
+        The element that they all reach, or that each reaches, from 0 to 22. If both are labelled
+        arrays, their labels pair them.
+    recipe, **overrides
+        As for `recipe`. Only its detector is used.
+    duration_ms : float
+        How long the array records, in ms.
+    seed : int
+        Draws the dark and false counts.
 
     Returns
     -------
     Photons
         The recorded `time_ps` and `detector`, in time order.
     """
-    times, elements = np.asarray(time_ps, np.int64), np.asarray(element, np.int64)
-    if not 0 < duration_ms < 1e8 or np.any((times < 0) | (times >= duration_ms * 1e9)):
+    times = np.asarray(time_ps, np.int64)
+    elements = np.asarray(_paired(element, time_ps), np.int64)
+    outside = (times < 0) | (times >= duration_ms * 1e9)
+    if not 0 < duration_ms < _LONGEST_MS or outside.any():
         raise InputError(f"time_ps must lie between 0 and duration_ms = {duration_ms}.")
-    if elements.shape not in ((), times.shape) or np.any((elements < 0) | (elements >= ELEMENTS)):
+    unknown = (elements < 0) | (elements >= ELEMENTS)
+    if elements.shape not in ((), times.shape) or unknown.any():
         raise InputError("element must be one number from 0 to 22, or one for each photon.")
-    detector, rng = recipes.recipe(recipe, **overrides).detector, np.random.default_rng(seed)
-    return record((times << 5 | elements).ravel(), detector, 0, round(duration_ms * 1e9), rng)
+    detector = recipes.recipe(recipe, **overrides).detector
+    light = _events(times, elements).ravel()
+    return record(light, detector, 0, round(duration_ms * 1e9), np.random.default_rng(seed))
+
+
+def _paired(element: ArrayLike, time_ps: ArrayLike) -> ArrayLike:
+    """Put labelled elements in the order of their labelled times."""
+    if not (isinstance(element, xr.DataArray) and isinstance(time_ps, xr.DataArray)):
+        return element
+    if set(element.dims) != set(time_ps.dims):
+        return element
+    try:
+        paired = element.reindex_like(time_ps)
+    except ValueError as error:
+        raise InputError(f"time_ps and element cannot be paired by label: {error}") from None
+    if paired.isnull().any():
+        raise InputError("time_ps has labels that element lacks. Give one for each photon.")
+    return paired.transpose(*time_ps.dims)

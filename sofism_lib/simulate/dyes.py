@@ -4,17 +4,31 @@ The chain is fixed by the chance to be bright a time t after being bright, Σ c_
 The first rate is 0 and its share is the on-fraction; the others are 1 / `times_us`.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from .._kernels.emit import LEVELS_PER_OCTAVE
 from . import recipes
 from .samples import Array
 from .scanner import sample_times
 from .schema import Recipe
 
-LEVELS_PER_OCTAVE = 8
+_OCTAVES = 44  # from 1 Hz to past a photon in every picosecond
+_CYCLES_AT_ONCE = 4096  # dark and bright stays; any number gives the same statistics
+
+
+class Relaxation(NamedTuple):
+    """The terms of the chance to be bright again."""
+
+    rates_hz: Array  # k
+    shares: Array  # c
+
+    @property
+    def on_fraction(self) -> float:
+        """The share of its time that an emitter is bright."""
+        return float(self.shares[0])
 
 
 def brightness_hz(recipe: Recipe) -> float:
@@ -23,25 +37,30 @@ def brightness_hz(recipe: Recipe) -> float:
     return 1e3 * dye.brightness_khz_per_uw * power / (1 + power / dye.saturation_uw)
 
 
-def relaxation(recipe: Recipe) -> tuple[Array, Array]:
-    """Return the rates k in Hz and the shares c, at the recipe's power."""
+def relaxation(recipe: Recipe) -> Relaxation:
+    """Return the relaxation at the recipe's power."""
     dye = recipe.dye
     if dye.on_fraction == 1 or recipe.acquisition.power_uw == 0:
-        return np.zeros(1), np.ones(1)
+        return Relaxation(np.zeros(1), np.ones(1))
     power = recipe.acquisition.power_uw / dye.reference_uw
-    rates = 1e6 / np.array(dye.times_us) * power ** np.array(dye.rate_exponents or 0.0)
-    on = 1 / (1 + (1 / dye.on_fraction - 1) * power**dye.dark_exponent)
+    exponents = np.array(dye.rate_exponents or 0.0)
+    rates = 1e6 / np.array(dye.times_us) * power**exponents
+    dark_per_bright = (1 / dye.on_fraction - 1) * power**dye.dark_exponent
+    on = 1 / (1 + dark_per_bright)
     weights = np.array(dye.weights or np.ones(len(rates)))
-    return np.r_[0.0, rates], np.r_[on, (1 - on) * weights / weights.sum()]
+    shares = (1 - on) * weights / weights.sum()
+    return Relaxation(np.r_[0.0, rates], np.r_[on, shares])
 
 
 def switching_hz(recipe: Recipe) -> tuple[Array, Array]:
     """Return the rates into and out of each dark state that give this relaxation."""
     rates, shares = relaxation(recipe)
     # In the basis of its modes the symmetrised chain is diag(k), and the bright state is √c.
-    others = np.linalg.svd(np.sqrt(shares)[None])[2][1:]
-    out, states = np.linalg.eigh((others * rates) @ others.T)
-    return ((np.sqrt(shares) * rates) @ others.T @ states) ** 2 / out, out
+    bright = np.sqrt(shares)
+    others = np.linalg.svd(bright[None]).Vh[1:]  # at right angles to it
+    out, dark_states = np.linalg.eigh((others * rates) @ others.T)
+    coupling = (bright * rates) @ others.T @ dark_states
+    return coupling**2 / out, out
 
 
 def waiting_times(recipe: Recipe) -> Array:
@@ -57,12 +76,18 @@ def waiting_times(recipe: Recipe) -> Array:
     """
     rates, shares = relaxation(recipe)
     bright = np.sqrt(shares)
-    ladder = 2 ** (np.arange(44 * LEVELS_PER_OCTAVE) / LEVELS_PER_OCTAVE)
-    decay, modes = np.linalg.eigh(np.diag(rates) + ladder[:, None, None] * np.outer(bright, bright))
-    weight = (bright @ modes) ** 2 / decay
+    ladder_hz = 2 ** (np.arange(_OCTAVES * LEVELS_PER_OCTAVE) / LEVELS_PER_OCTAVE)
+    emitting = ladder_hz[:, None, None] * np.outer(bright, bright)
+    decay_hz, modes = np.linalg.eigh(np.diag(rates) + emitting)
+    weights = (bright @ modes) ** 2 / decay_hz
     # A dwell is more likely to open inside a long wait than a short one.
-    later, first = np.cumsum(weight, axis=1), np.cumsum(weight / decay, axis=1)
-    return np.stack([1e12 / decay, later / later[:, -1:], first / first[:, -1:]], axis=1)
+    first_weights = weights / decay_hz
+    return np.stack([1e12 / decay_hz, _cumulative(weights), _cumulative(first_weights)], axis=1)
+
+
+def _cumulative(weights: Array) -> Array:
+    sums = np.cumsum(weights, axis=1)
+    return sums / sums[:, -1:]
 
 
 def blinking(
@@ -71,9 +96,20 @@ def blinking(
     duration_ms: float = 2.0,
     sample_us: float = 0.5,
     seed: int = 0,
-    **overrides: Any,
+    **overrides: recipes.Override,
 ) -> xr.DataArray:
     """Follow one emitter from jump to jump, without bleaching.
+
+    Parameters
+    ----------
+    recipe, **overrides
+        As for `recipe`. Only its dye and power are used.
+    duration_ms : float
+        The length of the trace, in ms.
+    sample_us : float
+        The time between its samples, in µs.
+    seed : int
+        Draws the jumps.
 
     Returns
     -------
@@ -84,13 +120,20 @@ def blinking(
     time_us = sample_times(duration_ms, sample_us)
     bright = np.ones(len(time_us), np.int8)
     if into.sum() > 0:
-        rng = np.random.default_rng(seed)
-        occupancy = np.r_[1, into / out]
-        state = rng.choice(len(occupancy), p=occupancy / occupancy.sum())
-        jumps = [np.array([rng.exponential(1e6 / out[state - 1]) if state else 0.0])]
-        while jumps[-1][-1] <= time_us[-1]:
-            dark = rng.choice(len(out), 4096, p=into / into.sum())
-            stays = rng.exponential(1e6 / np.c_[np.full(len(dark), into.sum()), out[dark]])
-            jumps.append(jumps[-1][-1] + np.cumsum(stays))
-        bright[:] = np.searchsorted(np.concatenate(jumps), time_us, "right") % 2
+        jumps_us = _jumps_us(into, out, time_us[-1], np.random.default_rng(seed))
+        bright[:] = np.searchsorted(jumps_us, time_us, "right") % 2
     return xr.DataArray(bright, [("time", time_us, {"units": "µs"})], name="bright")
+
+
+def _jumps_us(into: Array, out: Array, until_us: float, rng: np.random.Generator) -> Array:
+    """Return when an emitter turns bright, dark, bright and so on, from its steady state."""
+    occupancy = np.r_[1, into / out]
+    state = rng.choice(len(occupancy), p=occupancy / occupancy.sum())
+    first_us = rng.exponential(1e6 / out[state - 1]) if state else 0.0
+    jumps = [np.array([first_us])]
+    leaving_bright = np.full(_CYCLES_AT_ONCE, into.sum())
+    while jumps[-1][-1] <= until_us:
+        dark = rng.choice(len(out), _CYCLES_AT_ONCE, p=into / into.sum())
+        stays = rng.exponential(1e6 / np.column_stack([leaving_bright, out[dark]]))
+        jumps.append(jumps[-1][-1] + np.cumsum(stays))
+    return np.concatenate(jumps)

@@ -7,24 +7,21 @@ from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._kernels.jit import kernel
+from .._kernels.encode import DWELL, LINE, WRAP, WRAP_PS, encode
 from .._support.errors import InputError
 from .._support.output import staged
 from .._support.workers import ordered_map
 from . import emission, recipes, scanner
-from .detector import Events
-from .microscope import rough_counts, spans, truth
-from .scanner import TICK_PS
+from .microscope import block_cuts
 from .scene import Scene, build
+from .schema import Acquisition, Recipe
+from .truth import truth
 
-_WRAP, _DWELL, _LINE = 23, 25, 26
-_WRAP_PS = 65536 * TICK_PS
 # Files that may share a simulation's folder, since no reader takes them for photons.
 _HARMLESS = {".toml", ".md", ".nc", ".png", ".pdf", ".svg", ".html", ".py", ".ipynb", ".log"}
 
@@ -34,37 +31,61 @@ def write(
     recipe: recipes.RecipeLike = "af647_cell",
     *,
     seed: int = 0,
-    **overrides: Any,
+    **overrides: recipes.Override,
 ) -> Path:
     """Write the photons of `scan` to a folder, in bounded memory, and return the folder.
 
     It gets one SPAD23 file for each repeat (one in all for a parked beam), ``scan.toml`` and
     ``truth.nc``. An earlier simulation there is replaced. A folder with other data is refused.
+
+    Parameters
+    ----------
+    directory : str or path
+        The folder. It is made if need be.
+    recipe, **overrides
+        As for `recipe`.
+    seed : int
+        Draws the photons, as in `scan`.
     """
-    scene, folder = build(recipes.recipe(recipe, **overrides)), Path(directory)
-    run, known, cuts = scene.recipe.acquisition, truth(scene, seed), spans(rough_counts(scene))
-    names = [f"repeat_{number + 1:03}.bin" for number in range(len(scene.drift))]
-    settings = f"dwell_ms = {run.dwell_ms}\nstep_nm = {run.step_nm}\n"
+    folder = Path(directory)
+    scene = build(recipes.recipe(recipe, **overrides))
+    run = scene.recipe.acquisition
+    known = truth(scene, seed)
+    cuts = block_cuts(scene)
     if run.parked:
-        names, settings = ["point.bin"], f"segment_ms = {run.dwell_ms}\n"
+        names = ["point.bin"]
         # The recording runs on for half a segment, which shows a reader that the last is whole.
-        cuts.append((run.repeats, run.repeats + 1))
+        cuts.append(slice(run.repeats, run.repeats + 1))
+    else:
+        names = [f"repeat_{number + 1:03}.bin" for number in range(run.repeats)]
+    spans = [
+        emission.Span(recording, part.start, part.stop)
+        for recording in range(len(names))
+        for part in cuts
+    ]
     with staged(folder) as scratch:
         earlier = _earlier_simulation(folder)
-        work = [(recording, *cut) for recording in range(len(names)) for cut in cuts]
-        pieces = ordered_map(partial(_records, scene, seed), work, "simulating", local=True)
+        pieces = ordered_map(partial(_records, scene, seed), spans, "simulating", local=True)
         for name in names:
             with (scratch / name).open("wb") as file:
                 file.writelines(islice(pieces, len(cuts)))
         next(pieces, None)  # lets the threads and the progress bar go
-        (scratch / "scan.toml").write_bytes(f"clock_mhz = 1\n{settings}simulated = true\n".encode())
+        (scratch / "scan.toml").write_bytes(_scan_toml(run).encode())
         sums = {name: _checksum(scratch / name) for name in [*names, "scan.toml"]}
-        known.assign_attrs(files=json.dumps(sums)).to_netcdf(
-            scratch / "truth.nc", engine="h5netcdf"
-        )
+        known.attrs["files"] = json.dumps(sums)
+        known.to_netcdf(scratch / "truth.nc", engine="h5netcdf")
     for name in earlier - sums.keys():
         (folder / name).unlink()
     return folder
+
+
+def _scan_toml(run: Acquisition) -> str:
+    """Return what a reader needs to know, and the files do not say."""
+    if run.parked:
+        timing = f"segment_ms = {run.dwell_ms}"
+    else:
+        timing = f"dwell_ms = {run.dwell_ms}\nstep_nm = {run.step_nm}"
+    return f"clock_mhz = 1\n{timing}\nsimulated = true\n"
 
 
 def _checksum(path: Path) -> str:
@@ -83,7 +104,8 @@ def _earlier_simulation(folder: Path) -> set[str]:
     found = set()
     for path in sorted(folder.iterdir()):
         name = path.name.lower()
-        if path.is_dir() or name.startswith(".") or (path.name == "truth.nc" and sums):
+        our_truth = path.name == "truth.nc" and bool(sums)
+        if our_truth or path.is_dir() or name.startswith("."):
             continue
         if path.name in sums and _checksum(path) == sums[path.name]:
             found.add(path.name)
@@ -95,40 +117,32 @@ def _earlier_simulation(folder: Path) -> set[str]:
     return found
 
 
-def _records(scene: Scene, seed: int, work: tuple[int, int, int]) -> memoryview:
+def _records(scene: Scene, seed: int, span: emission.Span) -> memoryview:
     """Simulate one block, and encode it with its markers and wraps."""
-    recipe, dwells = scene.recipe, np.arange(*work[1:])
-    path, starts = scanner.moves(recipe, dwells), scanner.starts_ps(recipe, dwells)
-    start, end = int(path.start_ps[0]), int(path.end_ps[-1])
-    if dwells[0] == scanner.dwell_count(recipe):
-        end = (start + end) // 2
-    photons = emission.photons(scene, seed, *work)
-    kept = slice(np.searchsorted(photons.time_ps, end))
-    marks = [(np.arange(max(1, -(-start // _WRAP_PS)), -(-end // _WRAP_PS)) * _WRAP_PS, _WRAP)]
+    recipe = scene.recipe
+    dwells = np.arange(span.first, span.stop)
+    path = scanner.moves(recipe, dwells)
+    start_ps, end_ps = int(path.start_ps[0]), int(path.end_ps[-1])
+    if span.first == scanner.dwell_count(recipe):  # the half segment after the last
+        end_ps = (start_ps + end_ps) // 2
+    time_ps, element = emission.photons(scene, seed, span)
+    kept = np.searchsorted(time_ps, end_ps)
+    marks = _markers(recipe, dwells, start_ps, end_ps)
+    return encode(time_ps[:kept], element[:kept], *marks).data
+
+
+def _markers(
+    recipe: Recipe, dwells: NDArray[np.int64], start_ps: int, end_ps: int
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return the times and ids of a block's markers, in the order in which they are written."""
+    wraps = np.arange(max(1, start_ps // WRAP_PS), end_ps // WRAP_PS + 1) * WRAP_PS
+    marks = {WRAP: wraps[(wraps >= start_ps) & (wraps < end_ps)]}
     if not recipe.acquisition.parked:
-        marks += [(starts[dwells % recipe.acquisition.pixels[1] == 0], _LINE), (starts, _DWELL)]
-    times = np.concatenate([times for times, _ in marks])
-    ids = np.concatenate([np.full(len(times), kind) for times, kind in marks])
+        starts = scanner.starts_ps(recipe, dwells)
+        column = dwells % recipe.acquisition.pixels[1]
+        marks[LINE] = starts[column == 0]
+        marks[DWELL] = starts
+    times = np.concatenate(list(marks.values()))
+    ids = np.repeat(list(marks), [len(group) for group in marks.values()])
     order = np.argsort(times, kind="stable")
-    return _encode(photons.time_ps[kept], photons.detector[kept], times[order], ids[order]).data
-
-
-@kernel
-def _encode(
-    times: Events, elements: NDArray[np.uint8], mark_times: Events, mark_ids: Events
-) -> NDArray[np.uint8]:
-    """Merge photons and markers into big-endian records: id, coarse (2 bytes), fine (3 bytes)."""
-    records = np.empty(6 * (len(times) + len(mark_times)), np.uint8)
-    photon = mark = 0
-    for at in range(0, len(records), 6):
-        if mark < len(mark_times) and (photon == len(times) or mark_times[mark] <= times[photon]):
-            time, kind = mark_times[mark], mark_ids[mark]
-            mark += 1
-        else:
-            time, kind = times[photon], np.int64(elements[photon])
-            photon += 1
-        fine = time // _WRAP_PS - 1 if kind == _WRAP else time % TICK_PS
-        word = kind << 40 | (time // TICK_PS & 0xFFFF) << 24 | fine & 0xFFFFFF
-        for byte in range(6):
-            records[at + byte] = word >> (40 - 8 * byte) & 0xFF
-    return records
+    return times[order], ids[order]

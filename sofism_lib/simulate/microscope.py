@@ -2,26 +2,27 @@
 
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
-from numbers import Integral
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from .._support.blocks import cut
 from .._support.errors import InputError
+from ..optics.psf import FWHM_PER_SIGMA
 from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Scan
-from . import detector, dyes, emission, recipes, samples, scanner
-from .optics import FWHM, LAYOUT
+from . import detector, dyes, emission, recipes, scanner
+from .optics import INNER, LAYOUT
 from .samples import Array
 from .scene import Scene, build, paint
 from .schema import Recipe
+from .truth import truth
 
-_HELD_PHOTONS = 700e6 / 9
-_DWELL_PHOTONS = 5e6
+_HELD_PHOTONS = 700e6 / 9  # 700 MB, at 8 bytes for a photon's time and 1 for its element
+_DWELL_PHOTONS = 10 * BLOCK_PHOTONS  # a dwell is never split, so this bounds a block's memory
 
 
-def scan(recipe: recipes.RecipeLike = "af647_cell", *, seed: int = 0, **overrides: Any) -> Scan:
+def scan(
+    recipe: recipes.RecipeLike = "af647_cell", *, seed: int = 0, **overrides: recipes.Override
+) -> Scan:
     """Simulate a scan, or a point measurement if it has one pixel.
 
     Parameters
@@ -36,23 +37,45 @@ def scan(recipe: recipes.RecipeLike = "af647_cell", *, seed: int = 0, **override
     Scan
         With its `truth`. Up to about 700 MB of photons are held in memory; a larger scan makes
         the same photons again on each pass.
+
+    Examples
+    --------
+    >>> import sofism_lib as sf
+    >>> small = sf.simulate.scan("filament", pixels=(3, 4), repeats=2, seed=1)
+    >>> small.shape, small.repeats
+    ((3, 4), 2)
+    >>> small.truth["shift"].dims
+    ('detector', 'axis')
     """
     scene = build(recipes.recipe(recipe, **overrides))
-    run, known = scene.recipe.acquisition, truth(scene, seed)
-    counts = rough_counts(scene)
-    dwells = np.arange(len(counts))
-    starts, cuts = scanner.starts_ps(scene.recipe, dwells), spans(counts)
+    known = truth(scene, seed)
+    made = replace(blank_scan(scene.recipe), blocks=_blocks(scene, seed), truth=known)
+    recordings = range(len(scene.drift))
+    total = sum(rough_counts(scene, recording).sum() for recording in recordings)
+    return made.in_memory() if total < _HELD_PHOTONS else made
+
+
+def _blocks(scene: Scene, seed: int) -> tuple[Block, ...]:
+    """Return the blocks of all recordings. They hold views of a few arrays, and no photons."""
+    recipe, cuts = scene.recipe, block_cuts(scene)
+    dwells = np.arange(scanner.dwell_count(recipe))
+    starts_ps = scanner.starts_ps(recipe, dwells)
     blocks = []
     for recording in range(len(scene.drift)):
         same = np.full(BLOCK_DWELLS, recording)
-        for first, stop in cuts:
-            numbers = same[: stop - first], dwells[first:stop]
-            repeat, pixel = numbers[::-1] if run.parked else numbers
-            load = partial(emission.photons, scene, seed, recording, first, stop)
-            blocks.append(Block(repeat, pixel, starts[first:stop], load))
-    made = replace(blank_scan(scene.recipe), blocks=tuple(blocks), truth=known)
-    total = sum(rough_counts(scene, recording).sum() for recording in range(len(scene.drift)))
-    return made.in_memory() if total < _HELD_PHOTONS else made
+        for part in cuts:
+            fixed, running = same[: part.stop - part.start], dwells[part]
+            # A parked beam's dwells are the repeats of its one pixel.
+            repeat, pixel = (running, fixed) if recipe.acquisition.parked else (fixed, running)
+            span = emission.Span(recording, part.start, part.stop)
+            load = partial(emission.photons, scene, seed, span)
+            blocks.append(Block(repeat, pixel, starts_ps[part], load))
+    return tuple(blocks)
+
+
+def block_cuts(scene: Scene) -> list[slice]:
+    """Return the dwells of each block. Every recording is cut as the first is."""
+    return list(cut(rough_counts(scene), BLOCK_PHOTONS, BLOCK_DWELLS))
 
 
 def blank_scan(recipe: Recipe) -> Scan:
@@ -74,63 +97,17 @@ def blank_scan(recipe: Recipe) -> Scan:
 def rough_counts(scene: Scene, recording: int = 0) -> Array:
     """Estimate the photons in each dwell of a recording, to plan the work and the memory."""
     recipe, light = scene.recipe, scene.beams
-    width = light.clsm_fwhm() / FWHM
-    heights = dyes.relaxation(recipe)[1][0] * (light.ism / width) ** 2 * scene.peaks_hz().sum(1)
-    rates = paint(scene, heights, width, np.zeros(2), recording, np.zeros(2)).ravel()
-    rates += detector.dark_rates_hz(recipe.detector).sum()
-    rates *= recipe.acquisition.dwell_ms / 1e3
-    if rates.max() > _DWELL_PHOTONS:
+    # One Gaussian, as wide as the confocal image, stands for an emitter's images on all elements.
+    width = light.clsm_fwhm(INNER) / FWHM_PER_SIGMA
+    on_fraction = dyes.relaxation(recipe).on_fraction
+    heights = on_fraction * (light.ism / width) ** 2 * scene.peaks_hz().sum(axis=1)
+    still = np.zeros(2)
+    rates_hz = paint(scene, heights, width, centre=still, repeat=recording, moved=still).ravel()
+    rates_hz += detector.dark_rates_hz(recipe.detector).sum()
+    counts = rates_hz * (recipe.acquisition.dwell_ms / 1e3)
+    if counts.max() > _DWELL_PHOTONS:
         raise InputError(
-            f"{recipe.name}: one dwell would hold {rates.max():,.0f} photons, but the limit is "
+            f"{recipe.name}: one dwell would hold {counts.max():,.0f} photons, but the limit is "
             f"{_DWELL_PHOTONS:,.0f}. Lower dwell_ms, power_uw or dye.brightness_khz_per_uw."
         )
-    return np.broadcast_to(rates, scanner.dwell_count(recipe))
-
-
-def spans(counts: Array) -> list[tuple[int, int]]:
-    """Cut a recording's dwells into blocks."""
-    cuts = [0]
-    while cuts[-1] < len(counts):
-        ahead = np.cumsum(counts[cuts[-1] : cuts[-1] + BLOCK_DWELLS])
-        cuts.append(cuts[-1] + max(1, int(np.searchsorted(ahead, BLOCK_PHOTONS))))
-    return list(pairwise(cuts))
-
-
-def truth(scene: Scene, seed: int) -> xr.Dataset:
-    """Return what went into a simulation, in the frame of its images."""
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-        raise InputError(f"seed = {seed!r} is not allowed: give a whole number from 0 up.")
-    recipe, light = scene.recipe, scene.beams
-    rates, shares = dyes.relaxation(recipe)
-    amplitudes, delay_us = shares[1:] / shares[0], np.arange(10_001) / 2
-    nm, hz, us = {"units": "nm"}, {"units": "Hz"}, {"units": "µs"}
-    widths = {
-        "excitation": FWHM * light.excitation,
-        "detection": FWHM * light.detection,
-        "clsm": light.clsm_fwhm(),
-        "ism": FWHM * light.ism,
-        "sofism": FWHM * light.ism / np.sqrt(2),
-    }
-    repeats = recipe.acquisition.repeats
-    bleached = scene.bleached / np.prod(recipe.acquisition.pixels)
-    known = samples.as_dataset(scene.places, scene.filament).assign(
-        bleached=("emitter", np.where(bleached < repeats, bleached, np.inf), {"units": "repeats"}),
-        origin=("axis", scene.origin, nm),
-        shift=(("detector", "axis"), light.shifts, nm),
-        drift=(("repeat", "axis"), np.broadcast_to(scene.drift, (repeats, 2)).copy(), nm),
-        fwhm=("psf", list(widths.values()), nm),
-        efficiency=("detector", detector.efficiencies(recipe.detector)),
-        dark_rate=("detector", detector.dark_rates_hz(recipe.detector), hz),
-        brightness=((), dyes.brightness_hz(recipe), hz),
-        on_fraction=shares[0],
-        kinetic_time=("component", 1e6 / rates[1:], us),
-        kinetic_amplitude=("component", amplitudes),
-        correlation=("delay", np.exp(-np.outer(delay_us, rates[1:]) / 1e6) @ amplitudes),
-    )
-    return known.assign_coords(
-        axis=["y", "x"],
-        detector=list(LAYOUT.ids),
-        repeat=np.arange(repeats),
-        psf=list(widths),
-        delay=("delay", delay_us, us),
-    ).assign_attrs(recipe=recipe.name, recipe_json=recipe.model_dump_json(), seed=int(seed))
+    return np.broadcast_to(counts, scanner.dwell_count(recipe))

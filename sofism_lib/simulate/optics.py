@@ -1,89 +1,67 @@
-"""Optics: Gaussian beams, and what each element of the array sees of an emitter."""
+"""Optics: the beams that a recipe gives, and what the array sees through them."""
 
 from itertools import combinations
-from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
+from ..optics.beams import Beams, overlaps
 from ..optics.layout import hexagonal_23
+from ..optics.psf import FWHM_PER_SIGMA
 from . import recipes
 from .samples import Array
 from .schema import Recipe
 
-FWHM = float(np.sqrt(8 * np.log(2)))
 LAYOUT = hexagonal_23()
 INNER = [element for element in LAYOUT.ids if element not in LAYOUT.corners]
-# Beyond this many standard deviations of the excitation an emitter is left dark.
+# Beyond this many standard deviations of the excitation, 3e-4 of its peak, an emitter is left dark.
 REACH = 4.0
-
-
-class Beams(NamedTuple):
-    """The optics as seen in the sample, in nm. Widths are standard deviations in focus."""
-
-    excitation: float
-    detection: float  # with the blur of an element's own size
-    elements: Array  # (detector, 2): where each element looks, against the beam
-    rayleigh: float
-    nm_per_um: float
-
-    @property
-    def ism(self) -> float:
-        """Width of one element's image of an emitter."""
-        return float((self.excitation**-2 + self.detection**-2) ** -0.5)
-
-    @property
-    def shifts(self) -> Array:
-        """Where each element's image lies against the centre's, as (detector, 2)."""
-        return 0.0 - self.elements * (self.ism / self.detection) ** 2
-
-    def widening(self, z_nm: ArrayLike) -> Array:
-        """Return the factor by which defocus widens both beams."""
-        return np.sqrt(1 + (np.asarray(z_nm) / self.rayleigh) ** 2)
-
-    def peaks(self, z_nm: ArrayLike) -> Array:
-        """Return the heights (..., detector) of an emitter's images, against `brightness_hz`."""
-        distance, wide = (self.elements**2).sum(axis=1), self.widening(z_nm)[..., None]
-        spread = (self.excitation**2 + self.detection**2) * wide**2
-        centred = np.exp(-distance / (2 * self.detection**2)).sum()
-        return np.exp(-distance / (2 * spread)) / wide**4 / centred
-
-    def images(self, y_nm: ArrayLike, x_nm: ArrayLike, z_nm: ArrayLike) -> Array:
-        """Return each element's rate (..., detector) with the beam at (y, x) from an emitter."""
-        y, x = np.asarray(y_nm)[..., None], np.asarray(x_nm)[..., None]
-        distance = (y - self.shifts[:, 0]) ** 2 + (x - self.shifts[:, 1]) ** 2
-        width = self.ism * self.widening(z_nm)[..., None]
-        return self.peaks(z_nm) * np.exp(-distance / (2 * width**2))
-
-    def clsm_fwhm(self) -> float:
-        """Return the width along x of a point's image on the array, summed without its corners."""
-        x = np.linspace(0, 2 * self.excitation, 400)
-        profile = self.images(0, x, 0)[:, INNER].sum(axis=1)
-        return 2 * float(np.interp(-profile[0] / 2, -profile, x))
+_AIRY_FWHM = 0.51  # in wavelengths over the numerical aperture
+# This many standard deviations span a Gaussian spot's 1/e² diameter, and a disc's diameter too.
+_SIGMAS_ACROSS = 4
+# The grid on which `psf` is drawn.
+_PSF_COLUMNS, _PSF_ROWS = 321, 81
+_PSF_RAYLEIGHS = 2
 
 
 def beams(recipe: Recipe) -> Beams:
-    """Work out the beams. The magnification is whatever gives the spot its size on the array."""
-    optics, dye = recipe.optics, recipe.dye
-    sin, cos = np.sin(np.radians(optics.rotation_deg)), np.cos(np.radians(optics.rotation_deg))
-    elements_um = optics.pitch_um * np.asarray(LAYOUT.positions) @ [[cos, -sin], [sin, cos]]
-
-    def with_width(excitation: float) -> Beams:
-        spot_um = optics.spot_um / 4
-        scale = excitation * dye.emission_nm / dye.excitation_nm / spot_um
-        detection = scale * float(np.hypot(spot_um, optics.element_um / 4))
-        rayleigh = np.pi * (2 * excitation) ** 2 * optics.refractive_index / dye.excitation_nm
-        return Beams(excitation, detection, scale * elements_um, rayleigh, scale)
-
-    ideal = with_width(0.51 * dye.excitation_nm / optics.numerical_aperture / FWHM)
+    """Work out the beams: at the diffraction limit, or widened to give `clsm_fwhm_nm`."""
+    optics = recipe.optics
+    limit_nm = _AIRY_FWHM * recipe.dye.excitation_nm / optics.numerical_aperture
+    ideal = _beams_of_width(recipe, limit_nm / FWHM_PER_SIGMA)
     if optics.ideal:
         return ideal
-    return with_width(ideal.excitation * optics.clsm_fwhm_nm / ideal.clsm_fwhm())
+    excitation = ideal.excitation * optics.clsm_fwhm_nm / ideal.clsm_fwhm(INNER)
+    return _beams_of_width(recipe, excitation)
 
 
-def psf(recipe: recipes.RecipeLike = "af647_cell", **overrides: Any) -> xr.Dataset:
+def _beams_of_width(recipe: Recipe, excitation: float) -> Beams:
+    """Return the beams. The magnification is whatever gives the spot its size on the array."""
+    optics, dye = recipe.optics, recipe.dye
+    angle = np.radians(optics.rotation_deg)
+    sin, cos = np.sin(angle), np.cos(angle)
+    turn = [[cos, -sin], [sin, cos]]
+    elements_um = optics.pitch_um * np.asarray(LAYOUT.positions) @ turn
+    spot_um = optics.spot_um / _SIGMAS_ACROSS
+    blurred_um = float(np.hypot(spot_um, optics.element_um / _SIGMAS_ACROSS))
+    nm_per_um = excitation * dye.emission_nm / dye.excitation_nm / spot_um
+    waist = 2 * excitation
+    return Beams(
+        excitation=excitation,
+        detection=nm_per_um * blurred_um,
+        elements=nm_per_um * elements_um,
+        rayleigh=np.pi * waist**2 * optics.refractive_index / dye.excitation_nm,
+        nm_per_um=nm_per_um,
+    )
+
+
+def psf(recipe: recipes.RecipeLike = "af647_cell", **overrides: recipes.Override) -> xr.Dataset:
     """Return the point-spread functions, each 1 at its peak.
+
+    Parameters
+    ----------
+    recipe, **overrides
+        As for `recipe`.
 
     Returns
     -------
@@ -91,38 +69,44 @@ def psf(recipe: recipes.RecipeLike = "af647_cell", **overrides: Any) -> xr.Datas
         `excitation`, `detection`, `clsm`, `ism` and `sofism`, each (z, x), with both in nm.
     """
     light = beams(recipes.recipe(recipe, **overrides))
-    x = np.linspace(-REACH, REACH, 321) * light.excitation
-    z = np.linspace(-2, 2, 81) * light.rayleigh
+    x = np.linspace(-REACH, REACH, _PSF_COLUMNS) * light.excitation
+    z = np.linspace(-_PSF_RAYLEIGHS, _PSF_RAYLEIGHS, _PSF_ROWS) * light.rayleigh
     wide = light.widening(z)[:, None]
-    peaks, (i, j) = light.peaks(z), np.transpose(list(combinations(INNER, 2)))
-    shape = np.exp(-((x / wide / light.ism) ** 2) / 2)
+
+    def gaussian(width: float) -> Array:
+        return np.exp(-((x / wide / width) ** 2) / 2)
+
+    peaks = light.peaks(z)
+    i, j = np.transpose(list(combinations(INNER, 2)))
     pairs = peaks[:, i] * peaks[:, j] * overlaps(light, z, i, j)
     maps = {
-        "excitation": np.exp(-((x / wide / light.excitation) ** 2) / 2) / wide**2,
-        "detection": np.exp(-((x / wide / light.detection) ** 2) / 2) / wide**2,
+        "excitation": gaussian(light.excitation) / wide**2,
+        "detection": gaussian(light.detection) / wide**2,
         "clsm": light.images(0, x, z[:, None])[..., INNER].sum(axis=2),
-        "ism": peaks[:, INNER].sum(axis=1)[:, None] * shape,
-        "sofism": pairs.sum(axis=1)[:, None] * shape**2,
+        "ism": peaks[:, INNER].sum(axis=1)[:, None] * gaussian(light.ism),
+        "sofism": pairs.sum(axis=1)[:, None] * gaussian(light.ism) ** 2,
     }
+    nm = {"units": "nm"}
     return xr.Dataset(
         {name: (("z", "x"), values / values.max()) for name, values in maps.items()},
-        {"z": ("z", z, {"units": "nm"}), "x": ("x", x, {"units": "nm"})},
+        {"z": ("z", z, nm), "x": ("x", x, nm)},
     )
-
-
-def overlaps(light: Beams, z_nm: Array, i: Any, j: Any) -> Array:
-    """Return the height (z, pair) of the product of the unit images of elements `i` and `j`."""
-    apart = ((light.shifts[i] - light.shifts[j]) ** 2).sum(axis=1)
-    return np.exp(-apart / (2 * light.ism * light.widening(z_nm)[:, None]) ** 2)
 
 
 def spot(
     recipe: recipes.RecipeLike = "af647_cell",
     *,
     emitter_nm: tuple[float, float, float] = (0, 0, 0),
-    **overrides: Any,
+    **overrides: recipes.Override,
 ) -> xr.DataArray:
-    """Return the light on each element from an emitter at (y, x, z) against the beam.
+    """Return the light on each element from one emitter.
+
+    Parameters
+    ----------
+    recipe, **overrides
+        As for `recipe`.
+    emitter_nm : (float, float, float)
+        The emitter's (y, x, z) against the centre of the focus, in nm.
 
     Returns
     -------
@@ -132,7 +116,11 @@ def spot(
     """
     light = beams(recipes.recipe(recipe, **overrides))
     y, x, z = emitter_nm
-    places = zip("yx", light.elements.T / light.nm_per_um, strict=True)
-    coords = {axis: ("detector", values, {"units": "µm"}) for axis, values in places}
-    seen = xr.DataArray(light.images(-y, -x, z), [("detector", list(LAYOUT.ids))], name="light")
-    return seen.assign_coords(coords)
+    y_um, x_um = light.elements.T / light.nm_per_um
+    um = {"units": "µm"}
+    coords = {
+        "detector": list(LAYOUT.ids),
+        "y": ("detector", y_um, um),
+        "x": ("detector", x_um, um),
+    }
+    return xr.DataArray(light.images(-y, -x, z), coords, "detector", name="light")

@@ -1,23 +1,41 @@
 """Samples: where the emitters lie. The scan has no say in it."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from . import recipes
 from .schema import Sample
 
 Array = NDArray[np.float64]
-_KNOT_NM = 100.0
-# Microtubules in cells bend far more than heat alone would bend them.
-_PERSISTENCE_NM = 40_000.0
+# What else follows the sample's seed, each on a random stream of its own.
+DRIFT_STREAM, BLEACHING_STREAM = 1, 2
+_KNOT_NM = 100.0  # filaments are straight between knots, which are finer than the PSF
+_UNEVEN_KNOTS = 4  # the density of labels changes over this many; assumed
+
+# The cell's numbers are assumptions that give a plausible picture. None is measured.
+_PERSISTENCE_NM = 40_000.0  # microtubules in cells bend far more than heat alone would bend them
+_SMOOTH_KNOTS = 15  # a bend is spread over this many
+_BUNDLED = 0.15  # the share of filaments that follow a neighbour
+_NOT_ASTRAY = 0.65  # the share that do so, or start at the centrosome
+_CENTROSOME, _CENTROSOME_SPREAD = -0.2, 0.08  # in y and x, of the cell's size
+_BUNDLE_GAP_NM, _BUNDLE_SCATTER_NM = 60, 200  # the least gap, and the most that chance adds
+_FRAYING_NM = 500  # the gap grows by this over the cell's size
+_ARCH_NM_PER_RAD = 4000  # how slowly a filament rises and falls
+_RADIUS, _THREE_LOBES, _FIVE_LOBES = 0.86, 0.09, 0.05  # the outline, of half the cell's size
 
 
-def emitters(recipe: recipes.RecipeLike = "af647_cell", **overrides: Any) -> xr.Dataset:
+def emitters(
+    recipe: recipes.RecipeLike = "af647_cell", **overrides: recipes.Override
+) -> xr.Dataset:
     """Return the whole sample.
+
+    Parameters
+    ----------
+    recipe, **overrides
+        As for `recipe`. Only its sample is used.
 
     Returns
     -------
@@ -37,80 +55,112 @@ def as_dataset(places: Array, filament: NDArray[np.int64]) -> xr.Dataset:
     return xr.Dataset(columns).assign(filament=("emitter", filament.copy()))
 
 
+def direction(angle_rad: ArrayLike) -> Array:
+    """Return unit vectors (..., 2) as (y, x), for angles from x towards y."""
+    return np.stack([np.sin(angle_rad), np.cos(angle_rad)], axis=-1)
+
+
 @lru_cache(maxsize=4)
 def place(sample: Sample) -> tuple[Array, NDArray[np.int64]]:
     """Return each emitter's (y, x, z) in nm and its filament. The arrays are shared."""
     shapes, labels, loose = np.random.default_rng(sample.seed).spawn(3)
     curves = _cell(sample, shapes) if sample.kind == "cell" else _lines(sample)
-    groups = [_molecules(sample, loose), *(_label(curve, sample, labels) for curve in curves)]
-    filament = np.repeat(np.arange(len(groups)) - 1, [len(group) for group in groups])
+    groups = [_molecules(sample, loose)]
+    groups += [_label(curve, sample, labels) for curve in curves]
+    sizes = [len(group) for group in groups]
+    filament = np.repeat(np.arange(-1, len(curves)), sizes)
     return np.concatenate(groups) + (0, 0, sample.z_nm), filament
 
 
 def _molecules(sample: Sample, rng: np.random.Generator) -> Array:
     """Return the emitters that are on no filament."""
     count = rng.poisson(sample.molecules_per_um2 * sample.size_um**2)
-    box = np.array([sample.size_um * 1e3, sample.size_um * 1e3, 2 * sample.depth_nm])
+    size_nm = sample.size_um * 1e3
+    box = np.array([size_nm, size_nm, 2 * sample.depth_nm])
     places = rng.uniform(-0.5, 0.5, (count, 3)) * box
     if sample.kind == "cell":
         places = places[_in_cell(places, sample)]
     elif sample.kind == "points":
-        places = np.vstack([[(*point, 0.0)[:3] for point in sample.points_nm], places])
+        given = [(*point, 0.0)[:3] for point in sample.points_nm]  # z may be left out
+        places = np.vstack([given, places])
     elif sample.kind in ("molecules", "bead"):  # one lies where a parked beam would be put
         places = np.vstack([np.zeros(3), places])
     places = np.repeat(places, sample.labels, axis=0)
     if sample.kind == "bead":
         way = rng.normal(size=places.shape)
-        radius = sample.width_nm / 2 * rng.random((len(places), 1)) ** (1 / 3)
+        volume_share = rng.random((len(places), 1))
+        radius = sample.width_nm / 2 * volume_share ** (1 / 3)
         places += radius * way / np.linalg.norm(way, axis=1, keepdims=True)
     return places
 
 
 def _lines(sample: Sample) -> list[Array]:
     """Return straight filaments, as knots (y, x, z) that are `_KNOT_NM` apart."""
-    middles = np.arange(len(sample.distances_nm)) - (len(sample.distances_nm) - 1) / 2
-    pairs = sample.spacing_nm * middles[:, None] + np.outer(sample.distances_nm, [-0.5, 0.5])
-    offsets = {"filament": [0.0], "line_pairs": list(pairs.ravel())}.get(sample.kind, [])
-    half = max(1, round(sample.size_um * 500 / _KNOT_NM))
-    sin, cos = np.sin(np.radians(sample.angle_deg)), np.cos(np.radians(sample.angle_deg))
+    if sample.kind == "filament":
+        offsets = np.zeros(1)
+    elif sample.kind == "line_pairs":
+        pairs = len(sample.distances_nm)
+        middles = sample.spacing_nm * (np.arange(pairs) - (pairs - 1) / 2)
+        offsets = middles[:, None] + np.outer(sample.distances_nm, [-0.5, 0.5])
+    else:
+        return []
+    half = max(1, round(sample.size_um * 1e3 / 2 / _KNOT_NM))
+    sin, cos = direction(np.radians(sample.angle_deg))
     line = np.outer(np.arange(-half, half + 1) * _KNOT_NM, [sin, cos, 0])
-    return [line + (-offset * cos, offset * sin, 0) for offset in offsets]
+    return [line + (-offset * cos, offset * sin, 0) for offset in offsets.ravel()]
 
 
 def _cell(sample: Sample, rng: np.random.Generator) -> list[Array]:
     """Grow worm-like filaments: most from a centrosome, some astray, some along a neighbour."""
-    size = sample.size_um * 1e3
-    along = np.arange(max(2, round(size / _KNOT_NM))) * _KNOT_NM
+    size_nm = sample.size_um * 1e3
     curves: list[Array] = []
     while len(curves) < sample.filaments:
         role = rng.random()
-        if role < 0.15 and curves:  # a bundle, which frays towards its end
+        if role < _BUNDLED and curves:
             partner = curves[rng.integers(len(curves))]
-            apart = 60 + 500 * (along[: len(partner)] / size) ** 2 + rng.uniform(0, 200)
-            turn = rng.uniform(0, 2 * np.pi)
-            curves.append(partner + np.outer(apart, [np.sin(turn), np.cos(turn), 0]))
+            curves.append(_beside(partner, size_nm, rng))
             continue
         heading = rng.uniform(0, 2 * np.pi)
-        if role < 0.65:
-            start = -0.2 * size + 0.08 * size * rng.normal(size=2)
+        if role < _NOT_ASTRAY:
+            start = _CENTROSOME * size_nm + _CENTROSOME_SPREAD * size_nm * rng.normal(size=2)
         else:
-            start = rng.uniform(-0.5, 0.5, 2) * size
-        bends = rng.normal(0, np.sqrt(2 * _KNOT_NM / _PERSISTENCE_NM), len(along) + 14)
-        angle = heading + np.cumsum(np.convolve(bends, np.ones(15) / 15, "valid"))
-        flat = start + _KNOT_NM * np.cumsum(np.c_[np.sin(angle), np.cos(angle)], axis=0)
-        # Most lie near the cover glass, where the focus is, and a few arch high above it.
-        arch = (1 + np.sin(along / 4000 + rng.uniform(0, 2 * np.pi))) / 2
-        curve = np.c_[flat, sample.depth_nm * rng.random() ** 2 * arch]
-        curve = curve[np.logical_and.accumulate(_in_cell(curve, sample))]
+            start = rng.uniform(-0.5, 0.5, 2) * size_nm
+        curve = _worm(start, heading, sample, rng)
         if len(curve) > 1:
             curves.append(curve)
     return curves
 
 
+def _beside(partner: Array, size_nm: float, rng: np.random.Generator) -> Array:
+    """Return a filament that runs beside another, and frays from it towards its end."""
+    along_nm = np.arange(len(partner)) * _KNOT_NM
+    fraying = _FRAYING_NM * (along_nm / size_nm) ** 2
+    apart = _BUNDLE_GAP_NM + fraying + rng.uniform(0, _BUNDLE_SCATTER_NM)
+    side = direction(rng.uniform(0, 2 * np.pi))
+    return partner + np.outer(apart, [*side, 0])
+
+
+def _worm(start: Array, heading: float, sample: Sample, rng: np.random.Generator) -> Array:
+    """Return a filament that bends at random, as far as the cell's edge."""
+    knots = max(2, round(sample.size_um * 1e3 / _KNOT_NM))
+    bend_rad = np.sqrt(2 * _KNOT_NM / _PERSISTENCE_NM)
+    bends = rng.normal(0, bend_rad, knots + _SMOOTH_KNOTS - 1)
+    bends = np.convolve(bends, np.ones(_SMOOTH_KNOTS) / _SMOOTH_KNOTS, "valid")
+    angles = heading + np.cumsum(bends)
+    flat = start + _KNOT_NM * np.cumsum(direction(angles), axis=0)
+    # Most lie near the cover glass, where the focus is, and a few arch high above it.
+    phase = np.arange(knots) * _KNOT_NM / _ARCH_NM_PER_RAD + rng.uniform(0, 2 * np.pi)
+    arch = (1 + np.sin(phase)) / 2
+    top_nm = sample.depth_nm * rng.random() ** 2
+    curve = np.column_stack([flat, top_nm * arch])
+    return curve[np.logical_and.accumulate(_in_cell(curve, sample))]
+
+
 def _in_cell(places: Array, sample: Sample) -> NDArray[np.bool_]:
-    y, x = places[:, :2].T / (sample.size_um * 500)
+    y, x = places[:, :2].T / (sample.size_um * 1e3 / 2)
     turn = np.arctan2(y, x)
-    return np.hypot(y, x) < 0.86 + 0.09 * np.cos(3 * turn + 1) + 0.05 * np.cos(5 * turn)
+    edge = _RADIUS + _THREE_LOBES * np.cos(3 * turn + 1) + _FIVE_LOBES * np.cos(5 * turn)
+    return np.hypot(y, x) < edge
 
 
 def _label(curve: Array, sample: Sample, rng: np.random.Generator) -> Array:
@@ -118,14 +168,18 @@ def _label(curve: Array, sample: Sample, rng: np.random.Generator) -> Array:
     knots = np.arange(len(curve))
     per_knot = sample.labels_per_um * _KNOT_NM / 1e3
     if sample.unevenness:
-        slow = np.interp(knots[1:] / 4, knots, rng.normal(size=len(knots)))
-        density = np.exp(sample.unevenness * slow)
+        noise = rng.normal(size=len(knots))
+        slow_noise = np.interp(knots[1:] / _UNEVEN_KNOTS, knots, noise)
+        density = np.exp(sample.unevenness * slow_noise)
         counts = rng.poisson(per_knot * density / density.mean())
         where = np.repeat(knots[:-1], counts) + rng.random(counts.sum())
     else:
         where = np.arange(0, knots[-1], 1 / per_knot)
     y, x, z = (np.interp(where, knots, column) for column in curve.T)
-    dy, dx, _ = np.diff(curve, axis=0)[np.minimum(where.astype(int), len(curve) - 2)].T
+    segment = np.minimum(where.astype(int), len(curve) - 2)
+    dy, dx, _ = np.diff(curve, axis=0)[segment].T
     turn = rng.uniform(0, 2 * np.pi, len(where))
-    side = sample.width_nm / 2 * np.cos(turn) / np.hypot(dy, dx)
-    return np.c_[y + side * dx, x - side * dy, z + sample.width_nm / 2 * np.sin(turn)]
+    radius = sample.width_nm / 2
+    side = radius * np.cos(turn) / np.hypot(dy, dx)
+    up = radius * np.sin(turn)
+    return np.column_stack([y + side * dx, x - side * dy, z + up])

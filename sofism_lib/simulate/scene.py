@@ -5,17 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.jit import kernel
+from .._kernels.spots import Spots, add_spots, bleaching_dwells
+from ..optics.beams import Beams
 from . import detector, dyes, optics, samples, scanner
 from .samples import Array
 from .schema import Recipe
+
+_LARGEST_EXPONENT = 100  # e¹⁰⁰ dwells are as good as for ever, and do not overflow
 
 
 class Scene(NamedTuple):
     """All that is settled before the first photon. Lengths are in nm from the first pixel."""
 
     recipe: Recipe
-    beams: optics.Beams
+    beams: Beams
     origin: Array  # the first pixel in the sample's frame
     drift: Array  # (recording, 2)
     places: Array  # (emitter, 3)
@@ -29,71 +32,63 @@ class Scene(NamedTuple):
         gain = dyes.brightness_hz(self.recipe) * detector.efficiencies(self.recipe.detector)
         return gain * self.beams.peaks(self.places[emitters, 2])
 
-    def within(self, low: Array, high: Array) -> NDArray[np.int64]:
-        """Return the emitters that a beam inside this box can light."""
-        reach = optics.REACH * self.beams.excitation * self.widening[:, None]
-        flat = self.places[:, :2]
-        return np.flatnonzero(((flat > low - reach) & (flat < high + reach)).all(axis=1))
+
+def within_reach(places: Array, light: Beams, low: Array, high: Array) -> NDArray[np.int64]:
+    """Return the emitters that a beam can light from a box with the corners `low` and `high`."""
+    reach = optics.REACH * light.excitation * light.widening(places[:, 2:])
+    flat = places[:, :2]
+    inside = (flat > low - reach) & (flat < high + reach)
+    return np.flatnonzero(inside.all(axis=1))
 
 
 def build(recipe: Recipe) -> Scene:
     """Put the sample under the microscope."""
-    run, light, drift = recipe.acquisition, optics.beams(recipe), scanner.drift(recipe)
+    run = recipe.acquisition
+    light = optics.beams(recipe)
+    drift = scanner.drift(recipe)
     field = run.step_nm * (np.array(run.pixels) - 1.0)
     origin = np.array(run.centre_nm) - field / 2
     places, filament = samples.place(recipe.sample)
     places = places - (*origin, 0)
-    wide = light.widening(places[:, 2])
     # The dose that each emitter can bear belongs to the sample, whatever part of it is scanned.
-    bears = np.random.default_rng([recipe.sample.seed, 2]).standard_exponential(len(places))
-    waits = dyes.waiting_times(recipe)
-    whole = Scene(recipe, light, origin, drift, places, filament, wide, bears, waits)
+    rng = np.random.default_rng([recipe.sample.seed, samples.BLEACHING_STREAM])
+    bears = rng.standard_exponential(len(places))
+
     swing = sum(recipe.scanner.wobble_nm)
-    near = whole.within(-drift.max(axis=0) - swing, field - drift.min(axis=0) + swing)
-
-    places, wide, bleached = places[near], wide[near], np.full(len(near), np.inf)
-    dose = recipe.dye.bleach_per_s * run.power_uw / recipe.dye.reference_uw * run.dwell_ms / 1e3
-    if dose:
-        width, bears = light.excitation * wide / run.step_nm, bears[near] * wide**2 / dose
-        if run.parked:
-            distance = (places[:, :2] ** 2).sum(axis=1) / run.step_nm**2
-            bleached = bears * np.exp(np.minimum(distance / (2 * width**2), 100))
-        else:
-            bleached = _bleach(places / run.step_nm, width, bears, drift / run.step_nm, *run.pixels)
-    return Scene(recipe, light, origin, drift, places, filament[near], wide, bleached, waits)
-
-
-@kernel
-def _profile(centre: float, width: float, size: int) -> tuple[int, Array]:
-    """Return the first pixel that a Gaussian reaches along one axis, and its values from there."""
-    first = int(min(max(np.ceil(centre - 5 * width), 0), size))
-    values = np.empty(int(min(max(np.ceil(centre + 5 * width), first), size)) - first)
-    for index in range(len(values)):
-        values[index] = np.exp(-0.5 * ((first + index - centre) / width) ** 2)
-    return first, values
+    low = -drift.max(axis=0) - swing
+    high = field - drift.min(axis=0) + swing
+    near = within_reach(places, light, low, high)
+    places = places[near]
+    return Scene(
+        recipe=recipe,
+        beams=light,
+        origin=origin,
+        drift=drift,
+        places=places,
+        filament=filament[near],
+        widening=light.widening(places[:, 2]),
+        bleached=_bleached(recipe, light, places, bears[near], drift),
+        waits=dyes.waiting_times(recipe),
+    )
 
 
-@kernel
-def _bleach(places: Array, width: Array, bears: Array, drift: Array, ny: int, nx: int) -> Array:
-    """Add up each emitter's dose along the raster, to the moment when it is all it can bear."""
-    bleached = np.full(len(places), np.inf)
-    for emitter in range(len(places)):
-        left = bears[emitter]
-        for repeat in range(len(drift)):
-            top, rows = _profile(places[emitter, 0] + drift[repeat, 0], width[emitter], ny)
-            side, columns = _profile(places[emitter, 1] + drift[repeat, 1], width[emitter], nx)
-            if left >= rows.sum() * columns.sum():
-                left -= rows.sum() * columns.sum()
-                continue
-            for index in range(len(rows) * len(columns)):
-                row, column = divmod(index, len(columns))
-                dose = rows[row] * columns[column]
-                bleached[emitter] = (repeat * ny + top + row) * nx + side + column + left / dose
-                if left < dose:
-                    break
-                left -= dose
-            break
-    return bleached
+def _bleached(recipe: Recipe, light: Beams, places: Array, bears: Array, drift: Array) -> Array:
+    """Return after how many dwells each emitter has had the dose that it `bears`."""
+    run, dye = recipe.acquisition, recipe.dye
+    centre_per_s = dye.bleach_per_s * run.power_uw / dye.reference_uw
+    centre_per_dwell = centre_per_s * run.dwell_ms / 1e3
+    if not centre_per_dwell:
+        return np.full(len(places), np.inf)
+    # Defocus spreads the beam, so an emitter under its centre lasts longer.
+    wide = light.widening(places[:, 2])
+    dwells_in_centre = bears * wide**2 / centre_per_dwell
+    width = light.excitation * wide / run.step_nm
+    if run.parked:
+        squared = (places[:, :2] ** 2).sum(axis=1) / run.step_nm**2
+        exponent = np.minimum(squared / (2 * width**2), _LARGEST_EXPONENT)
+        return dwells_in_centre * np.exp(exponent)
+    spots = Spots(places[:, :2] / run.step_nm, width, run.pixels)
+    return bleaching_dwells(spots, dwells_in_centre, drift / run.step_nm)
 
 
 def paint(
@@ -104,35 +99,11 @@ def paint(
     Each lies at `centre` from its emitter. The image is then moved by minus `moved`.
     """
     run = scene.recipe.acquisition
-    places = (scene.places[:, :2] + scene.drift[repeat] + centre - moved) / run.step_nm
+    places_nm = scene.places[:, :2] + scene.drift[repeat] + centre - moved
     width = width_nm * scene.widening / run.step_nm
+    spots = Spots(places_nm / run.step_nm, width, run.pixels)
     alive = scene.bleached - repeat * scanner.dwell_count(scene.recipe)
-    if run.parked:
+    if run.parked:  # its one pixel is the mean of all segments
         heights = heights * np.minimum(alive / run.repeats, 1)
         alive = np.full(len(alive), np.inf)
-    heights = np.ascontiguousarray(heights)
-    return _paint(places, width, heights, alive, moved / run.step_nm, *run.pixels)
-
-
-@kernel
-def _paint(
-    places: Array, width: Array, heights: Array, alive: Array, moved: Array, ny: int, nx: int
-) -> Array:
-    image = np.zeros((ny, nx))
-    lines, part = np.floor(moved[0]), moved[0] % 1
-    for emitter in np.flatnonzero(alive > 0):
-        top, rows = _profile(places[emitter, 0], width[emitter], ny)
-        side, columns = _profile(places[emitter, 1], width[emitter], nx)
-        for row in range(len(rows)):
-            line, height = image[top + row, side:], heights[emitter] * rows[row]
-            # The dwells that it has left when this row begins. A moved row mixes two lines.
-            left = alive[emitter] - (top + row + lines) * nx - side - moved[1]
-            if left >= 2 * nx or alive[emitter] >= ny * nx:
-                for column in range(len(columns)):
-                    line[column] += height * columns[column]
-            elif left > 0:
-                for column in range(len(columns)):
-                    upper, lower = left - column, left - column - nx
-                    lit = (1 - part) * min(max(upper, 0), 1) + part * min(max(lower, 0), 1)
-                    line[column] += height * columns[column] * lit
-    return image
+    return add_spots(spots, np.ascontiguousarray(heights), alive, moved / run.step_nm)

@@ -1,7 +1,7 @@
 """What a recipe may say. docs/simulator.md explains each key."""
 
 from numbers import Real
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -9,23 +9,33 @@ from .._support.limits import check_limit
 from .._support.records import Record
 from ..settings import NotNegative, Positive
 
+_MOST_EMITTERS = 2e6  # each has a row of 23 peak heights: 370 MB in all
+_LONGEST_RECORDING_MS = 72 * 3600e3  # an event has 58 bits for its time in ps, which is 80 hours
+_ROUNDING_US = 1e-6  # far more than a decimal number of ms is off by in binary
+_SMALLEST_SPOT = 2  # in elements; a smaller spot is not well blurred by a Gaussian for the disc
 
-def _listed(value: Any) -> Any:
+
+def _listed(value: object) -> object:
     return [value] if isinstance(value, Real) else value
 
 
 def _whole_us(value_ms: float, key: str) -> None:
-    if abs(value_ms * 1e3 - round(value_ms * 1e3)) > 1e-6:
+    value_us = value_ms * 1e3
+    if abs(value_us - round(value_us)) > _ROUNDING_US:
         raise ValueError(f"{key} = {value_ms} is off the 1 MHz clock: give whole microseconds")
 
 
+# Most bounds only catch slips, such as a wrong unit. They are far outside any real instrument.
 OneOrMore = BeforeValidator(_listed)
 Count = Annotated[int, Field(ge=1)]
-Chance = Annotated[float, Field(ge=0, le=0.4)]
+Chance = Annotated[float, Field(ge=0, le=0.4)]  # two must sum to under 1, or echoes never die out
 Exponent = Annotated[float, Field(ge=-2, le=2)]
 Length = Annotated[float, Field(ge=1, le=1e5)]
 Place = Annotated[float, Field(ge=-1e7, le=1e7)]
 Delay = Annotated[float, Field(ge=1e-3, le=1e6)]
+Point = Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)]
+Element = Annotated[int, Field(ge=0, le=22)]
+Swing = Annotated[float, Field(ge=0, le=1000)]
 
 
 class Acquisition(Record):
@@ -68,16 +78,17 @@ class Sample(Record):
     angle_deg: float = 90.0
     distances_nm: Annotated[tuple[Length, ...], OneOrMore, Field(min_length=1)] = (300.0,)
     spacing_nm: Length = 1500.0
-    points_nm: tuple[Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)], ...] = ()
+    points_nm: tuple[Point, ...] = ()
     z_nm: Annotated[float, Field(ge=-1e4, le=1e4)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.kind == "points") != bool(self.points_nm):
             raise ValueError('kind = "points" and points_nm = [[y, x], ...] go together: give both')
-        lines = {"cell": self.filaments, "line_pairs": 2 * len(self.distances_nm)}.get(self.kind, 1)
-        loose = self.molecules_per_um2 * self.size_um * self.labels
-        if (lines * self.labels_per_um + loose) * self.size_um > 2e6:
+        lines_of_kind = {"cell": self.filaments, "line_pairs": 2 * len(self.distances_nm)}
+        on_lines = lines_of_kind.get(self.kind, 1) * self.labels_per_um * self.size_um
+        loose = self.molecules_per_um2 * self.size_um**2 * self.labels
+        if on_lines + loose > _MOST_EMITTERS:
             raise ValueError(
                 "this is over 2 million emitters: lower size_um, labels_per_um or molecules_per_um2"
             )
@@ -134,7 +145,7 @@ class Optics(Record):
             raise ValueError("numerical_aperture cannot be above refractive_index")
         if self.element_um > self.pitch_um:
             raise ValueError("element_um is above pitch_um, so the elements would overlap")
-        if self.spot_um < 2 * self.element_um:
+        if self.spot_um < _SMALLEST_SPOT * self.element_um:
             raise ValueError("the model needs a spot_um of at least twice element_um")
         return self
 
@@ -143,7 +154,7 @@ class Detector(Record):
     """The SPAD array's faults."""
 
     dark_hz: Annotated[float, Field(ge=0, le=1e8)]
-    hot_pixels: Annotated[tuple[Annotated[int, Field(ge=0, le=22)], ...], OneOrMore]
+    hot_pixels: Annotated[tuple[Element, ...], OneOrMore]
     hot_hz: Annotated[float, Field(ge=0, le=1e8)]
     efficiency_spread: Annotated[float, Field(ge=0, le=0.5)]
     crosstalk: Chance
@@ -159,9 +170,7 @@ class Scanner(Record):
     settling_us: Annotated[float, Field(ge=0, le=1e5)]
     flyback_ms: Annotated[float, Field(ge=0, le=1e3)]
     wobble_hz: Annotated[float, Field(gt=0, le=1e6)]
-    wobble_nm: Annotated[
-        tuple[Annotated[float, Field(ge=0, le=1000)], ...], OneOrMore, Field(max_length=50)
-    ]
+    wobble_nm: Annotated[tuple[Swing, ...], OneOrMore, Field(max_length=50)]
     wobble_deg: float
     drift_nm: Annotated[float, Field(ge=0, le=1000)]
     laser_noise: Annotated[float, Field(ge=0, le=1)]
@@ -174,7 +183,32 @@ class Scanner(Record):
 
 
 class Recipe(Record):
-    """Everything about a simulated measurement except its photons' seed. See `recipe`."""
+    """Everything about a simulated measurement except its photons' seed.
+
+    `recipe` makes one. docs/simulator.md explains the keys of each section, and their names carry
+    their units.
+
+    Parameters
+    ----------
+    name : str
+        What results and messages call it.
+    buffer : str
+        Which of `buffers` the dye is in, if any.
+    acquisition : Acquisition
+        Pixels, repeats, dwell time in ms, step and centre in nm, and power in µW.
+    sample : Sample
+        Where the emitters are.
+    dye : Dye
+        Their wavelengths, brightness, blinking and bleaching.
+    optics : Optics
+        The objective, and how the array sees the sample.
+    detector : Detector
+        The array's faults.
+    scanner : Scanner
+        The faults of the mirrors, the stage and the laser.
+    buffers : dict of str to Kinetics
+        The dye's blinking and bleaching in each buffer that may be chosen.
+    """
 
     name: str
     buffer: str = ""
@@ -188,9 +222,10 @@ class Recipe(Record):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        (ny, nx), run = self.acquisition.pixels, self.acquisition
+        run = self.acquisition
+        ny, nx = run.pixels
         line_ms = nx * run.dwell_ms + self.scanner.flyback_ms
-        # A photon's time in ps shares 63 bits with its detector.
-        if (run.repeats * run.dwell_ms if run.parked else ny * line_ms) > 72 * 3600e3:
+        recording_ms = run.repeats * run.dwell_ms if run.parked else ny * line_ms
+        if recording_ms > _LONGEST_RECORDING_MS:
             raise ValueError("one recording would last over 72 hours: lower pixels or dwell_ms")
         return self

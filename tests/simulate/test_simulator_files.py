@@ -1,5 +1,6 @@
 """Recipes as people type them, and simulations on disk."""
 
+import doctest
 import pickle
 import re
 
@@ -192,3 +193,9 @@ def test_a_wrong_file_is_named(tmp_path, text, message):
     path.write_text(text, encoding="utf-8")
     with pytest.raises(sf.InputError, match=f"mine.toml: .*{message}"):
         sim.recipe(path)
+
+
+@pytest.mark.parametrize("module", [microscope, recipes])
+def test_the_docstrings_examples_run(module):
+    found = doctest.testmod(module)
+    assert found.attempted and not found.failed

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import linalg, stats
 
 import sofism_lib as sf
@@ -206,6 +207,18 @@ def test_afterpulses_follow_the_dead_time_on_the_same_element():
     assert set(element) == {4} and late.min() >= 50_000
     assert len(late) / len(light) == pytest.approx(0.01, rel=0.05)
     assert late.mean() == pytest.approx(550_000, rel=0.05)
+
+
+def test_labels_pair_each_photon_with_its_element():
+    grid = {"y": [0, 1, 2], "x": [0, 1, 2, 3]}
+    element = xr.DataArray(np.arange(12).reshape(3, 4), grid)
+    time_ps = 10**6 * element
+    flipped = element.isel(y=slice(None, None, -1))
+    for pair in [(time_ps, element.T), (time_ps, flipped), (10**6 * flipped.T, element)]:
+        time, found = sim.detect(*pair, duration_ms=1, faults=False)
+        assert found.tolist() == (time // 10**6).tolist() == list(range(12))
+    with pytest.raises(sf.InputError, match="labels that element lacks"):
+        sim.detect(time_ps, element.assign_coords(y=[1, 2, 3]), duration_ms=1)
 
 
 def test_dark_counts_and_one_hot_pixel():

@@ -1,0 +1,91 @@
+"""Gaussian spots on a raster: the dose that they take, and the image that they add up to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import kernel
+
+Array = NDArray[np.float64]
+_TAIL = 5  # standard deviations, where a Gaussian has fallen to 4e-6
+
+
+class Spots(NamedTuple):
+    """One Gaussian for each emitter. Lengths are in pixels."""
+
+    places: Array  # (emitter, 2)
+    width: Array  # (emitter,): standard deviations
+    shape: tuple[int, int]  # of the raster
+
+
+@kernel
+def _profile(centre: float, width: float, size: int) -> tuple[int, Array]:
+    """Return the first pixel that a Gaussian reaches along one axis, and its values from there."""
+    low = np.ceil(centre - _TAIL * width)
+    high = np.ceil(centre + _TAIL * width)
+    first = int(min(max(low, 0), size))
+    stop = int(min(max(high, first), size))
+    values = np.empty(stop - first)
+    for index in range(len(values)):
+        values[index] = np.exp(-0.5 * ((first + index - centre) / width) ** 2)
+    return first, values
+
+
+@kernel
+def bleaching_dwells(spots: Spots, bears: Array, drift: Array) -> Array:
+    """Add up each emitter's dose along the raster, to the moment when it is all that it `bears`.
+
+    The dose and the moment are in dwells. `drift` is (repeat, 2).
+    """
+    places, width, (ny, nx) = spots
+    bleached = np.full(len(places), np.inf)
+    for emitter in range(len(places)):
+        y, x = places[emitter]
+        left = bears[emitter]
+        for repeat in range(len(drift)):
+            top, rows = _profile(y + drift[repeat, 0], width[emitter], ny)
+            side, columns = _profile(x + drift[repeat, 1], width[emitter], nx)
+            whole_dose = rows.sum() * columns.sum()
+            if left >= whole_dose:
+                left -= whole_dose
+                continue
+            for index in range(len(rows) * len(columns)):
+                row, column = divmod(index, len(columns))
+                dose = rows[row] * columns[column]
+                dwell = (repeat * ny + top + row) * nx + side + column
+                bleached[emitter] = dwell + left / dose
+                if left < dose:
+                    break
+                left -= dose
+            break
+    return bleached
+
+
+@kernel
+def add_spots(spots: Spots, heights: Array, alive: Array, moved: Array) -> Array:
+    """Return the sum (y, x) of the spots, each lit for its first `alive` dwells of the raster.
+
+    The image has been moved by minus `moved`, and so has the place where each goes dark.
+    """
+    places, width, (ny, nx) = spots
+    image = np.zeros((ny, nx))
+    lines, part = np.floor(moved[0]), moved[0] % 1
+    for emitter in np.flatnonzero(alive > 0):
+        top, rows = _profile(places[emitter, 0], width[emitter], ny)
+        side, columns = _profile(places[emitter, 1], width[emitter], nx)
+        for row in range(len(rows)):
+            line = image[top + row, side:]
+            height = heights[emitter] * rows[row]
+            # The dwells that it has left when this row begins. A moved row mixes two lines.
+            left = alive[emitter] - (top + row + lines) * nx - side - moved[1]
+            if left >= 2 * nx or alive[emitter] >= ny * nx:
+                for column in range(len(columns)):
+                    line[column] += height * columns[column]
+            elif left > 0:
+                for column in range(len(columns)):
+                    upper = min(max(left - column, 0), 1)
+                    lower = min(max(left - column - nx, 0), 1)
+                    lit = (1 - part) * upper + part * lower
+                    line[column] += height * columns[column] * lit
+    return image
