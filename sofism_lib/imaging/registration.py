@@ -1,11 +1,12 @@
 """Align noisy images of one sample with each other, and say how well each shift is known.
 
 scikit-image registers two images, and gives no error. Here each image is held against the aligned
-sum of all the others, which is far less noisy than any one of them.
+sum of all the others, which is far less noisy than any one of them. `whole_shifts` makes a first
+guess, and `align` improves it by least squares. All lengths are in pixels.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,28 +14,50 @@ from scipy import fft, ndimage
 
 from .moving import move
 
-SMALLEST = 6  # pixels along each axis
-_LARGEST = 320
-_SIGMAS_PX = (4.2, 3.0, 2.1, 1.5)  # of the Laplacian of Gaussian, which drops haze and shot noise
-_GOOD_PX = 0.1
-
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+SMALLEST = 6  # pixels along each axis; a narrower image is nearly all edge
+_LARGEST = 320  # pixels along each axis; more would add only cost
+_SIGMAS_PX = (4.2, 3.0, 2.1, 1.5)  # of the Laplacian of Gaussian, which drops haze and shot noise
+_SIGMAS_IN_A_FIELD = 8  # a coarser filter would see mostly the field's edges
+_FIRST_SIGMA_PX = 2.0  # for the first guess, which need only be right to a pixel
+_FARTHEST_FIELDS = 1 / 3  # images that lie farther apart overlap too little
+_CLEAR_PEAK = 2.5  # spreads of the correlation; noise has peaks too, but not much higher
+_STEPS_AT_A_SCALE = 3
+_GOOD_PX = 0.1  # while the error is below this, a finer scale is always taken
+_POOR_PX = 0.5  # an error above this is itself uncertain,
+_CLEARLY_BETTER = 1.15  # so a finer scale must beat it by this factor; found by trial
+_DAMPING = 0.01  # of the curvature; along a straight filament it keeps a step finite
+_WEAKEST_HOLD = 1e-3  # of the curvature; it does the same for the error
+_LEAST_VARIANCE_PX2 = 1e-6  # keeps the covariance of noiseless images invertible
+_UNKNOWN_PX2 = 1e6  # the variance of a blank image's shift
+_EDGE_SIGMAS = 0.75  # this near to the edge, the filter mostly sees values that were made up
 
 
-def tukey(position: NDArray[Any], fraction: float = 0.2) -> Array:
+class Alignment(NamedTuple):
+    """Where some images lie, up to a common offset."""
+
+    shift_px: Array  # (image, 2)
+    covariance: Array  # (image, 2, 2), in pixels²
+
+
+def tukey(position: Array, fraction: float = 0.2) -> Array:
     """Return a Tukey window at positions from 0 to 1, and zero outside them."""
-    # scipy.signal has one, but importing it would slow the start of every command.
-    ramp = np.clip(np.minimum(position, 1 - position) * 2 / fraction, 0, 1)
+    # scipy.signal's takes only a number of points, so it cannot be placed freely.
+    to_edge = np.minimum(position, 1 - position)
+    ramp = np.clip(to_edge * 2 / fraction, 0, 1)
     return np.sin(np.pi / 2 * ramp) ** 2
 
 
 def shrunk(shift: Array, covariance: Array, prior_px2: float) -> Array:
     """Pull shifts towards zero along any direction in which they are known worse than the prior."""
-    kept: Any = np.linalg.solve(covariance + prior_px2 * np.eye(2), prior_px2 * shift[..., None])
-    return kept[..., 0]
+    total_variance = covariance + prior_px2 * np.eye(2)
+    kept = np.linalg.solve(total_variance, prior_px2 * shift[..., None])
+    return np.asarray(kept[..., 0], float)
 
 
-def filled(images: Array, missing: NDArray[np.bool_]) -> Array:
+def filled(images: Array, missing: Mask) -> Array:
     """Give the missing pixels of (..., y, x) the values of the nearest scanned ones."""
     if not missing.any():
         return images
@@ -42,38 +65,42 @@ def filled(images: Array, missing: NDArray[np.bool_]) -> Array:
     return images[..., y, x]
 
 
-def brightest_part(image: NDArray[Any]) -> tuple[slice, ...]:
-    """Return the rows and columns to register on. More of a large image would add only cost."""
-    part = []
-    for axis in (0, 1):
-        size = min(image.shape[axis], _LARGEST)
-        first = int(np.convolve(image.sum(1 - axis), np.ones(size), "valid").argmax())
-        part.append(slice(first, first + size))
-    return tuple(part)
+def brightest_part(image: Array) -> tuple[slice, slice]:
+    """Return the rows and columns to register on: all of a small image, and part of a large one."""
+
+    def brightest_run(light: Array) -> slice:
+        size = min(light.size, _LARGEST)
+        first = int(np.convolve(light, np.ones(size), "valid").argmax())
+        return slice(first, first + size)
+
+    return brightest_run(image.sum(1)), brightest_run(image.sum(0))
 
 
 def whole_shifts(images: Array, references: Array) -> Array:
     """Return where each image lies against its reference, to a pixel; 0 if no peak stands out."""
     shape = images.shape[1:]
-    window = np.outer(*(tukey((np.arange(size) + 0.5) / size, 0.5) for size in shape))
-    own, other = (
-        _features(part, min(2.0, min(shape) / 8)) * window for part in (images, references)
-    )
-    cross = fft.rfft2(own) * fft.rfft2(other).conj()
-    lags = np.stack(np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in shape), indexing="ij"), -1)
-    allowed = np.all(np.abs(lags) <= np.array(shape) / 3, axis=-1)
-    surface = fft.irfft2(cross, shape)[:, allowed]
-    # Noise has peaks too, but not much higher than the surface's own spread.
-    clear = surface.max(1) - surface[:, 0] > 2.5 * surface.std(1)
-    return lags[allowed][surface.argmax(1)] * clear[:, None]
+    sigma_px = min(_FIRST_SIGMA_PX, min(shape) / _SIGMAS_IN_A_FIELD)
+    sides = [tukey((np.arange(size) + 0.5) / size, 0.5) for size in shape]
+    window = np.outer(*sides)
+    own = fft.rfft2(_features(images, sigma_px) * window)
+    other = fft.rfft2(_features(references, sigma_px) * window)
+    correlation = fft.irfft2(own * other.conj(), shape)
+
+    lags_along = [fft.fftfreq(size, 1 / size) for size in shape]
+    lags = np.stack(np.meshgrid(*lags_along, indexing="ij"), axis=-1)
+    allowed = np.all(np.abs(lags) <= _FARTHEST_FIELDS * np.array(shape), axis=-1)
+    lags, correlation = lags[allowed], correlation[:, allowed]  # the first lag is zero
+    gain_from_moving = correlation.max(1) - correlation[:, 0]
+    clear = gain_from_moving > _CLEAR_PEAK * correlation.std(1)
+    return np.where(clear[:, None], lags[correlation.argmax(1)], 0.0)
 
 
 def align(
     images: Array,
-    members: NDArray[np.bool_],
+    members: Mask,
     start_px: Array,
-    steady: Callable[[Array, Array], Array] = lambda shift, covariance: shift,
-) -> tuple[Array, Array]:
+    improve: Callable[[Alignment], Array] = lambda found: found.shift_px,
+) -> Alignment:
     """Register each image against the aligned sum of the other `members`, from coarse to fine.
 
     The finest scale that the noise allows gives the answer.
@@ -81,80 +108,143 @@ def align(
     Parameters
     ----------
     images : (image, y, x)
+    members : (image,)
+        Which images are good enough to serve as a reference.
     start_px : (image, 2)
         The first guess.
-    steady : callable
-        Improves shifts, given their covariance, before each finer scale.
-
-    Returns
-    -------
-    shift_px : (image, 2)
-        Where each image lies, up to a common offset.
-    covariance : (image, 2, 2)
-        In pixels².
+    improve : callable
+        Turns what one scale found into the first guess for the next.
     """
     light = np.abs(images.sum((1, 2))) + 1e-30
-    share, guess = light / light[members].sum(), start_px
-    best: Any = None
-    for sigma in [s for s in _SIGMAS_PX if s <= min(images.shape[1:]) / 8] or [1.0]:
-        features = _features(images, sigma)
-        shift = guess - np.average(guess, 0, share * members)
-        for _ in range(3):
-            shift, covariance = _refine(features, share, members, shift, sigma)
-        guess = steady(shift, covariance)
-        error = np.sqrt(np.median(np.linalg.eigvalsh(covariance[members])[:, 1]))
-        # A large error is itself uncertain, so there a finer scale must be clearly better.
-        if best is not None and error * (1.15 if error > 0.5 else 1) > max(best[0], _GOOD_PX):
+    share = light / light[members].sum()
+    coarsest_px = min(images.shape[1:]) / _SIGMAS_IN_A_FIELD
+    sigmas_px = [sigma for sigma in _SIGMAS_PX if sigma <= coarsest_px] or [1.0]
+
+    best = _align_at(sigmas_px[0], images, share, members, start_px)
+    for sigma_px in sigmas_px[1:]:
+        finer = _align_at(sigma_px, images, share, members, improve(best))
+        error_px = _typical_error_px(finer, members)
+        handicap = _CLEARLY_BETTER if error_px > _POOR_PX else 1
+        if error_px * handicap > max(_typical_error_px(best, members), _GOOD_PX):
             break
-        best = error, shift, covariance
-    return best[1:]
+        best = finer
+    return best
+
+
+def _typical_error_px(found: Alignment, members: Mask) -> float:
+    """Return the members' median error, each along the direction in which it is known worst."""
+    worst_variance = np.linalg.eigvalsh(found.covariance[members])[:, 1]
+    return float(np.sqrt(np.median(worst_variance)))
+
+
+def _align_at(
+    sigma_px: float, images: Array, share: Array, members: Mask, guess_px: Array
+) -> Alignment:
+    """Align the features of one scale. `share` is each image's light over that of all members."""
+    features = _features(images, sigma_px)
+    share_of_sum = np.where(members, share, 0.0)
+    shift_px = guess_px - np.average(guess_px, axis=0, weights=share_of_sum)
+    for _ in range(_STEPS_AT_A_SCALE):
+        match = _compare(features, share, members, shift_px, sigma_px)
+        step_px = np.clip(_step(match), -sigma_px, sigma_px)  # a slope holds only so far
+        # The others come to meet a member, so it goes only its part of the way.
+        shift_px = shift_px + step_px * (1 - share_of_sum)[:, None]
+    return Alignment(shift_px, _covariance(match, members, sigma_px))
 
 
 def _features(images: Array, sigma_px: float) -> Array:
     """Return the Laplacian of Gaussian. Slopes run on past the edge, lest it be a feature."""
     edge = int(3 * sigma_px) + 1
-    wider = np.pad(images, [(0, 0), (edge, edge), (edge, edge)], "reflect", reflect_type="odd")
+    margins = [(0, 0), (edge, edge), (edge, edge)]
+    wider = np.pad(images, margins, "reflect", reflect_type="odd")
     smooth = ndimage.gaussian_filter(wider, sigma_px, radius=edge - 1, axes=(1, 2))
     return ndimage.laplace(smooth, axes=(1, 2))[:, edge:-edge, edge:-edge]
 
 
-def _refine(
-    features: Array, share: Array, members: NDArray[np.bool_], shift: Array, sigma_px: float
-) -> tuple[Array, Array]:
-    """Take one least-squares step, after Lucas and Kanade. A window pulls it nowhere."""
-    moved, scanned = move(features, shift), _scanned(shift, features.shape[1:], sigma_px)
+class _Match(NamedTuple):
+    """How each image's squared difference from its reference changes as the image moves.
+
+    After Lucas and Kanade: an image that lies a little way d off differs from its reference by
+    -d · slope. So slope × difference, summed over the pixels, is -d times the sum of slope × slope.
+    """
+
+    pull: Array  # (image, 2, pixel): the reference's slope × the difference
+    curvature: Array  # (image, 2, 2): the sum of the reference's slope × itself
+    shared_curvature: Array  # the same with the image's own slope, in which noise averages out
+
+    @property
+    def stiffness(self) -> Array:
+        """The curvature along both axes together, (image, 1, 1)."""
+        return np.trace(self.curvature, axis1=1, axis2=2)[:, None, None] + 1e-100
+
+
+def _compare(
+    features: Array, share: Array, members: Mask, shift_px: Array, sigma_px: float
+) -> _Match:
+    """Move the images by their shifts, and hold each against the sum of the other members."""
+    moved = move(features, shift_px)
+    scanned = _scanned(shift_px, features.shape[1:], sigma_px)
+    counted = np.where(members[:, None, None], scanned, 0.0)
     # An image is kept out of its own reference, where its noise would match itself.
-    own, cover = (scanned * weight[:, None, None] for weight in (members, members * share))
-    own, others = own * moved, cover.sum(0) - cover
-    reference = (own.sum(0) - own) / (others + 1e-9)
-    weight = (scanned * others).reshape(len(moved), 1, -1)
-    slope, own_slope = (
-        np.stack([np.gradient(part, axis=axis) for axis in (1, 2)], 1).reshape(len(moved), 2, -1)
-        for part in (reference, moved)
+    others_light = _sum_of_others(counted * share[:, None, None])
+    reference = _sum_of_others(counted * moved) / (others_light + 1e-9)
+    slope, own_slope = _slopes(reference), _slopes(moved)
+
+    # The window weights the pixels and leaves the images alone, so it pulls them nowhere.
+    flat = (len(moved), 1, -1)
+    weight = (scanned * others_light).reshape(flat)
+    reference, moved = reference.reshape(flat), moved.reshape(flat)
+    overlap = (weight * reference * moved).sum(2, keepdims=True)
+    norm = (weight * reference * reference).sum(2, keepdims=True)
+    brightness = overlap / (norm + 1e-300)
+    weighted_slope = weight * slope
+    return _Match(
+        pull=weighted_slope * (moved - brightness * reference),
+        curvature=weighted_slope @ slope.mT * share[:, None, None],
+        shared_curvature=weighted_slope @ own_slope.mT,
     )
-    reference, moved = reference.reshape(weight.shape), moved.reshape(weight.shape)
-    weighted = weight * reference
-    scale = (weighted * moved).sum(2) / ((weighted * reference).sum(2) + 1e-300)
-    pull = weight * slope * (moved - scale[:, :, None] * reference)
-    curvature = (weight * slope) @ slope.mT * share[:, None, None]
-    # Along a straight filament nothing holds an image, and a step must stay finite.
-    size = np.trace(curvature, axis1=1, axis2=2)[:, None, None] + 1e-100
-    step = -np.linalg.solve(curvature + 0.01 * size * np.eye(2), pull.sum(2, keepdims=True))[..., 0]
+
+
+def _step(match: _Match) -> Array:
+    """Return the least-squares correction of each shift, (image, 2)."""
+    damped = match.curvature + _DAMPING * match.stiffness * np.eye(2)
+    total_pull = match.pull.sum(2, keepdims=True)
+    return -np.asarray(np.linalg.solve(damped, total_pull)[..., 0], float)
+
+
+def _covariance(match: _Match, members: Mask, sigma_px: float) -> Array:
+    """Return each shift's covariance: how hard noise pulls on it, and how far it then gives."""
     # The reference's noise adds to the curvature, but only what the images share holds them.
-    shared = ((weight * slope) @ own_slope.mT)[members].sum(0)
-    held, axes = np.linalg.eigh((shared + shared.T) / 2)
-    loose = (axes / np.maximum(held, 1e-3 * size[members].sum())) @ axes.T
-    loose = loose * (size[members].sum() / size)
-    covariance = 2 * np.pi * sigma_px**2 * loose @ pull @ pull.mT @ loose  # noise is that smooth
-    covariance += np.where(np.any(pull, (1, 2), keepdims=True), 1e-6, 1e6) * np.eye(2)
-    # The others come to meet a member, so it goes only its part of the way.
-    return shift + np.clip(step, -sigma_px, sigma_px) * (1 - share * members)[:, None], covariance
+    shared = match.shared_curvature[members].sum(0)
+    hold, directions = np.linalg.eigh((shared + shared.T) / 2)
+    total_stiffness = match.stiffness[members].sum()
+    hold = np.maximum(hold, _WEAKEST_HOLD * total_stiffness)
+    give_of_all = (directions / hold) @ directions.T
+    give = give_of_all * (total_stiffness / match.stiffness)
+
+    pixels_alike = 2 * np.pi * sigma_px**2  # the filter spreads each pixel's noise over this area
+    pull_variance = pixels_alike * match.pull @ match.pull.mT
+    blank = ~np.any(match.pull, axis=(1, 2), keepdims=True)
+    floor = np.where(blank, _UNKNOWN_PX2, _LEAST_VARIANCE_PX2)
+    return give @ pull_variance @ give + floor * np.eye(2)
+
+
+def _sum_of_others(images: Array) -> Array:
+    return images.sum(0) - images
+
+
+def _slopes(images: Array) -> Array:
+    """Return the slope along y and x, as (image, 2, pixel)."""
+    along_y, along_x = np.gradient(images, axis=(1, 2))
+    return np.stack([along_y, along_x], axis=1).reshape(len(images), 2, -1)
 
 
 def _scanned(shift_px: Array, shape: tuple[int, ...], sigma_px: float) -> Array:
     """Return a window over the part of each moved image that lies clear of the scan's edge."""
     sides = []
-    for shift, size in zip(shift_px.T[:, :, None], shape, strict=True):
-        source = np.arange(size) + shift
-        sides.append(np.clip(np.minimum(source, size - 1 - source) / sigma_px - 0.75, 0, 1))
-    return sides[0][:, :, None] * sides[1][:, None, :]
+    for axis, size in enumerate(shape):
+        source = np.arange(size) + shift_px[:, [axis]]
+        to_edge_px = np.minimum(source, size - 1 - source)
+        sides.append(np.clip(to_edge_px / sigma_px - _EDGE_SIGMAS, 0, 1))
+    rows, columns = sides
+    return rows[:, :, None] * columns[:, None, :]

@@ -5,15 +5,16 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from .._support.errors import InputError
-from .._support.labels import AXES, lattice, length_unit, steps
+from .._support.labels import AXES, in_order, lattice, length_unit, steps
 from .lattices import follow_lattice
 from .registration import (
     SMALLEST,
     Array,
+    Mask,
     align,
     brightest_part,
     filled,
@@ -21,6 +22,10 @@ from .registration import (
     tukey,
     whole_shifts,
 )
+
+_FEWEST_FOR_A_LATTICE = 6  # detectors; their 12 numbers are twice what a sheared map takes
+_USUAL_SHIFT_PX = 3.0  # with no lattice, a shift known worse than this is pulled towards zero
+_STEPS_IN_A_PIXEL = 100  # in which the paper's method looks for its peak
 
 
 def measure_shifts(data: xr.Dataset, method: Literal["paper", "robust"] = "robust") -> xr.DataArray:
@@ -41,17 +46,63 @@ def measure_shifts(data: xr.Dataset, method: Literal["paper", "robust"] = "robus
     """
     if method not in ("paper", "robust"):
         raise InputError(f"method = {method!r} is not allowed: give 'paper' or 'robust'.")
-    images = _even_counts(data)
-    centre = data.indexes["detector"].get_loc(data.attrs["centre"])
-    shift, off = np.zeros((len(images), 2)), np.zeros(len(images), bool)
-    if min(images.shape[1:]) >= SMALLEST and len(images) > 1:
-        if method == "paper":
-            shift = _paper_shifts(images, centre)
-        else:
-            shift, off = _robust_shifts(images, data, centre)
-    coords = {"detector": data["detector"], "axis": AXES, "off_lattice": ("detector", off)}
-    values = (shift - shift[centre]) * steps(data)
-    return xr.DataArray(values, coords, ("detector", "axis"), "shift", {"units": length_unit(data)})
+    data = in_order(data, "detector", "y", "x")
+    images, centre = _even_counts(data), _index_of(data, data.attrs.get("centre"))
+    off_lattice = np.zeros(len(images), bool)
+    if min(images.shape[1:]) < SMALLEST or len(images) < 2:
+        shift_px = np.zeros((len(images), 2))
+    elif method == "paper":
+        shift_px = _paper_shifts(images, centre)
+    else:
+        shift_px, off_lattice = _robust_shifts(images, data, centre)
+    shift = (shift_px - shift_px[centre]) * steps(data)
+    coords = {"detector": data["detector"], "axis": AXES, "off_lattice": ("detector", off_lattice)}
+    return xr.DataArray(shift, coords, ("detector", "axis"), "shift", {"units": length_unit(data)})
+
+
+def gradient_correlation(
+    data: xr.Dataset, detector: int, lag_y_px: ArrayLike, lag_x_px: ArrayLike
+) -> xr.DataArray:
+    """Return the surface whose peak is the paper's shift of one detector (its Fig. S2).
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From `correlate`.
+    detector : int
+        The number of the detector that is held against the central one.
+    lag_y_px, lag_x_px : array_like
+        The lags, in pixels towards larger y and x. They need not be whole.
+
+    Returns
+    -------
+    xarray.DataArray (lag_y, lag_x)
+        A correlation coefficient.
+    """
+    data = in_order(data, "detector", "y", "x")
+    pair = [_index_of(data, detector), _index_of(data, data.attrs.get("centre"))]
+    own, centre = _gradients(_even_counts(data)[pair])
+    cross_spectrum = fft.fft2(own) * fft.fft2(centre).conj()
+    # The inverse transform is written out, since an FFT gives only whole lags.
+    lag_y, lag_x = np.asarray(lag_y_px, float), np.asarray(lag_x_px, float)
+    waves_y = np.exp(2j * np.pi * np.outer(lag_y, fft.fftfreq(own.shape[0])))
+    waves_x = np.exp(2j * np.pi * np.outer(lag_x, fft.fftfreq(own.shape[1])))
+    correlation = (waves_y @ cross_spectrum @ waves_x.T).real / own.size
+    surface = correlation / (np.linalg.norm(own) * np.linalg.norm(centre))
+    units = {"units": "pixels"}
+    coords = {"lag_y": ("lag_y", lag_y, units), "lag_x": ("lag_x", lag_x, units)}
+    return xr.DataArray(surface, coords, list(coords), "gradient_correlation")
+
+
+def _index_of(data: xr.Dataset, detector: int | None) -> int:
+    """Return where the detector with this number lies in the data's arrays."""
+    numbers = data["detector"].values.tolist()
+    if detector not in numbers:
+        raise InputError(
+            f"Detector {detector} is not among these data's, {numbers}. Pass what correlate() "
+            "returned, with its attribute 'centre' and the detector that it names."
+        )
+    return numbers.index(detector)
 
 
 def _even_counts(data: xr.Dataset) -> Array:
@@ -62,54 +113,42 @@ def _even_counts(data: xr.Dataset) -> Array:
 
 def _gradients(images: Array) -> Array:
     """Return the paper's mean-subtracted, windowed Sobel gradient magnitudes."""
-    size = np.array(
-        [np.hypot(*(ndimage.sobel(one, axis, mode="nearest") for axis in (0, 1))) for one in images]
-    )
-    window = np.outer(*(tukey(np.linspace(0, 1, n)) for n in images.shape[1:]))
-    return (size - size.mean((1, 2), keepdims=True)) * window
+
+    def steepness(image: Array) -> Array:
+        along_y = ndimage.sobel(image, 0, mode="nearest")
+        along_x = ndimage.sobel(image, 1, mode="nearest")
+        return np.hypot(along_y, along_x)
+
+    gradients = np.array([steepness(image) for image in images])
+    sides = [tukey(np.linspace(0, 1, size)) for size in images.shape[1:]]
+    return (gradients - gradients.mean((1, 2), keepdims=True)) * np.outer(*sides)
 
 
 def _paper_shifts(images: Array, centre: int) -> Array:
+    """Return the peak of each gradient image's correlation with the centre's, in pixels."""
     from skimage.registration import phase_cross_correlation
 
-    gradients, shift = _gradients(images), np.zeros((len(images), 2))
-    for n in np.flatnonzero(gradients.any((1, 2)) & gradients[centre].any()):
-        shift[n] = phase_cross_correlation(
-            gradients[n], gradients[centre], upsample_factor=100, normalization=None
-        )[0]
-    return shift
+    gradients = _gradients(images)
+    shift_px = np.zeros((len(images), 2))
+    for n, gradient in enumerate(gradients):
+        if gradient.any() and gradients[centre].any():
+            shift_px[n], *_ = phase_cross_correlation(
+                gradient, gradients[centre], upsample_factor=_STEPS_IN_A_PIXEL, normalization=None
+            )
+    return shift_px
 
 
-def gradient_correlation(
-    data: xr.Dataset, detector: int, lag_y_px: ArrayLike, lag_x_px: ArrayLike
-) -> xr.DataArray:
-    """Return the surface whose peak is the paper's shift of one detector (its Fig. S2).
-
-    The lags need not be whole pixels. The result, (lag_y, lag_x), is a correlation coefficient.
-    """
-    pair = data.sel(detector=[detector, data.attrs["centre"]])
-    own, centre = _gradients(_even_counts(pair))
-    cross = fft.fft2(own) * fft.fft2(centre).conj()
-    lags = {"lag_y": np.asarray(lag_y_px, float), "lag_x": np.asarray(lag_x_px, float)}
-    down, across = (
-        np.exp(2j * np.pi * np.outer(lag, fft.fftfreq(size)))
-        for lag, size in zip(lags.values(), own.shape, strict=True)
-    )
-    surface = (down @ cross @ across.T).real / (
-        own.size * np.linalg.norm(own) * np.linalg.norm(centre)
-    )
-    coords = {name: (name, lag, {"units": "pixels"}) for name, lag in lags.items()}
-    return xr.DataArray(surface, coords, list(coords), "gradient_correlation")
-
-
-def _robust_shifts(images: Array, data: xr.Dataset, centre: int) -> tuple[Array, NDArray[np.bool_]]:
+def _robust_shifts(images: Array, data: xr.Dataset, centre: int) -> tuple[Array, Mask]:
+    """Return the shifts in pixels, and which of them do not fit the lattice."""
     used, positions = data["used"].values, lattice(data)
-    images = images[:, *brightest_part(images[used].sum(0))]
-    start = whole_shifts(images, images[[centre]])
-    if positions is None or used.sum() < 6:
-        shift, covariance = align(images, used, start)
-        return shrunk(shift, covariance, 3.0**2), np.zeros(len(images), bool)
+    rows, columns = brightest_part(images[used].sum(0))
+    images = images[:, rows, columns]
+    start_px = whole_shifts(images, images[[centre]])
+    if positions is None or used.sum() < _FEWEST_FOR_A_LATTICE:
+        shift_px, covariance = align(images, used, start_px)
+        return shrunk(shift_px, covariance, _USUAL_SHIFT_PX**2), np.zeros(len(images), bool)
     # On square pixels the lattice's image is the lattice itself, turned or mirrored.
-    follow = partial(follow_lattice, positions, used, steps(data) / steps(data).max())
-    shift, covariance = align(images, used, start, lambda *found: follow(*found)[0])
-    return follow(shift, covariance)
+    pixel = steps(data) / steps(data).max()
+    follow = partial(follow_lattice, positions, used, pixel)
+    measured = align(images, used, start_px, improve=lambda found: follow(found).shift_px)
+    return follow(measured)

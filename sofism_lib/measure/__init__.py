@@ -3,9 +3,10 @@
 from .decay import DecayFit, fit_decay
 from .features import cross_section, feature_mask, fwhm, undershoot
 from .metrics import stability
-from .models import filtered_decay, matched_weights
+from .models import filtered_decay
 from .rings import ring_correlation
 from .verdict import brightness, judge, repeats_needed
+from .weights import matched_weights
 
 __all__ = [
     "DecayFit",

@@ -1,20 +1,30 @@
 """Fit exponential decays to a correlation curve."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from .._support.errors import InputError
-from .models import best_of_grid, filtered_shapes, lags_of, weighted_points
+from .._support.labels import in_order
+from .models import Array, Traces, filtered_shapes, white_shape
+from .points import FEWEST_BLOCKS, best_of_grid, weighted_points
 
 _CURVES = {
     "cross": ["correlation"],
     "auto": ["autocorrelation"],
     "sum": ["correlation", "autocorrelation"],
 }
+_SHORTEST_BINS = 0.25  # a faster decay has all but gone by the first delay
+_LONGEST_CURVES = 10  # a slower decay is all but a constant
+_TIMES_TABULATED = 76
+_FIRST_GUESSES = slice(3, None, 4)  # of the tabulated times; every combination of them is tried
+_MOST_EVALUATIONS = 400  # in one fit
+_CENTRAL_90_ERRORS = 3.29  # the width of a Gaussian's central 90 %, in standard deviations
+_CLEAR_ERRORS = 2  # a time or an amplitude must be this many errors above zero
+_LEAST_TIME_RATIO = 1.5  # two exponentials nearer than this look like one
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,13 +33,16 @@ class DecayFit:
 
     Attributes
     ----------
-    times_us, time_errors_us, amplitudes, amplitude_errors : ndarray (component,)
-        Values and standard errors. Amplitudes are in the curve's unit.
+    times_us, time_errors_us : ndarray (component,)
+        The decay times and their standard errors, in µs.
+    amplitudes, amplitude_errors : ndarray (component,)
+        The amplitudes and their standard errors, in the curve's unit.
     curve : xarray.DataArray (delay,)
-        The fitted curve, from one bin on.
+        The fitted curve, from one bin on, with its delays rising.
     reduced_chi_square : float
         Near or below 1 if the model describes the curve.
     model : str
+        "filtered" or "plain".
     problem : str
         Why the fit should not be trusted; empty if nothing is wrong.
     """
@@ -50,12 +63,13 @@ class DecayFit:
 
     def __repr__(self) -> str:
         lines = [f"Decay fit ({self.model} model), reduced χ² {self.reduced_chi_square:.3g}"]
-        columns = self.times_us, self.time_errors_us, self.amplitudes, self.amplitude_errors
-        for number, row in enumerate(zip(*columns, strict=True), 1):
-            lines.append(
-                "  τ{} = {:.4g} ± {:.2g} µs, amplitude {:.4g} ± {:.2g}".format(number, *row)
-            )
-        return "\n".join(lines + [f"  Do not trust this fit: {self.problem}"] * (not self.ok))
+        for n in range(self.times_us.size):
+            time = f"{self.times_us[n]:.4g} ± {self.time_errors_us[n]:.2g} µs"
+            amplitude = f"{self.amplitudes[n]:.4g} ± {self.amplitude_errors[n]:.2g}"
+            lines.append(f"  τ{n + 1} = {time}, amplitude {amplitude}")
+        if self.problem:
+            lines.append(f"  Do not trust this fit: {self.problem}")
+        return "\n".join(lines)
 
 
 def fit_decay(
@@ -74,117 +88,186 @@ def fit_decay(
     ----------
     data : xarray.Dataset
         From `correlate` or `reconstruct`, or opened from a result.nc.
+    components : {1, 2, 3}
+        The number of exponentials.
     model : {"filtered", "plain"}
         "filtered" passes the exponentials through the same bins and filter as the data, and so
         gives the dye's own times. "plain" is the paper's sum, which the filter biases.
     curve : {"cross", "auto", "sum"}, optional
         Default: the cross-correlation or, with one detector, the autocorrelation.
     max_delay_us : float, optional
-        The last delay to fit. Default: the whole curve.
+        The last delay to fit, in µs. Default: the whole curve.
     offset : bool
         Add a free constant.
     resamples : int
         Errors come from refitting this many resamplings of the data's blocks; 0 gives none.
+
+    Examples
+    --------
+    >>> import sofism_lib as sf
+    >>> scan = sf.simulate.scan(pixels=(12, 14), repeats=2)  # blinks in 8.5 and 115 µs
+    >>> fit = sf.fit_decay(sf.correlate(scan), components=2, resamples=20)
+    >>> (abs(fit.times_us - [8.5, 115]) < 3 * fit.time_errors_us).tolist()
+    [True, True]
     """
+    data = in_order(data)
     curve = curve or ("cross" if "correlation" in data else "auto")
     if components not in (1, 2, 3) or model not in ("filtered", "plain") or curve not in _CURVES:
         raise InputError(
             f"Cannot fit {components!r} components of the {model!r} model to the {curve!r} curve. "
             "Give 1 to 3, 'filtered' or 'plain', and 'cross', 'auto' or 'sum'."
         )
-    if missing := [
-        n + end for n in _CURVES[curve] for end in ("", "_blocks") if n + end not in data
-    ]:
+    names = _CURVES[curve]
+    block_names = [f"{name}_blocks" for name in names]
+    if missing := [name for name in names + block_names if name not in data]:
         raise InputError(f"The data hold no '{missing[0]}'. Fit a result of time-resolved photons.")
-    # Zero delay has its own height (shot noise, crosstalk), which the filter spreads to the others.
-    data = data.sel(delay=slice(0 if model == "filtered" else 1e-9, max_delay_us))
-    if (data["delay"] > 0).sum() <= 2 * components + offset:
+    data = data[names + block_names].sel(delay=slice(0, max_delay_us))
+    after_zero = data["delay"].values > 0
+    unknowns = 2 * components + (1 if offset else 0)
+    if after_zero.sum() <= unknowns:
         raise InputError(f"The curve has too few delays for {components} components. Extend it.")
-    measured = data[_CURVES[curve][0]].copy(data=sum(data[name].values for name in _CURVES[curve]))
-    blocks: Any = sum(data[f"{name}_blocks"] for name in _CURVES[curve])
+    # Zero delay has its own height (shot noise, crosstalk), which the filter spreads to the others.
+    # Only the filtered model knows of that.
+    if model == "plain":
+        data = data.isel(delay=after_zero)
+    measured, blocks = _total(data, names), _total(data, block_names)
     return _fit(measured, blocks, components, model, offset, resamples)
+
+
+def _total(data: xr.Dataset, names: list[str]) -> xr.DataArray:
+    """Return the sum of some variables, labelled like the first."""
+    return data[names[0]].copy(data=sum(data[name].values for name in names))
+
+
+class _Solution(NamedTuple):
+    log_times: Array  # (component,): of times in µs, rising
+    amplitudes: Array  # of the components, and then of the terms that have no time
+    residual: Array  # (point,)
+    converged: bool
+
+
+class _Decays:
+    """A sum of decays, to be fitted to weighted points.
+
+    Only the times are searched for: given them, the amplitudes follow by linear least squares.
+    """
+
+    def __init__(
+        self, measured: xr.DataArray, blocks: xr.DataArray, model: str, offset: bool
+    ) -> None:
+        from scipy.interpolate import CubicSpline
+
+        traces, delay_us = Traces.of(measured), measured["delay"].values
+        lags = traces.lags(measured)
+        self.points = weighted_points(measured, blocks, lags)
+        shortest_us, longest_us = _SHORTEST_BINS * traces.bin_us, _LONGEST_CURVES * delay_us[-1]
+        self.log_grid = np.linspace(np.log(shortest_us), np.log(longest_us), _TIMES_TABULATED)
+        self.inner_limits = self.log_grid[[1, -2]]
+        timeless = [np.ones(lags.size)] if offset else []
+        if model == "plain":
+            shapes = np.exp(-np.outer(np.exp(-self.log_grid), delay_us))
+        else:
+            shapes = filtered_shapes(traces, lags, np.exp(self.log_grid))
+            timeless.append(white_shape(traces, lags))
+        self.timeless_curves = np.reshape(timeless, (-1, lags.size))
+        self.timeless_points = self.timeless_curves @ self.points.average
+        # The shapes change smoothly with log T, so a spline through them is exact enough.
+        self.curves_at = CubicSpline(self.log_grid, shapes)
+        self.points_at = CubicSpline(self.log_grid, shapes @ self.points.average)
+
+    def first_guess(self, components: int) -> Array:
+        """Return the best log times on a coarse grid or, if none fit, evenly spread ones."""
+        coarse = self.log_grid[_FIRST_GUESSES]
+        shapes = self.points_at(coarse)
+        if best := best_of_grid(shapes, self.timeless_points, self.points.values, components):
+            return coarse[best.rows]
+        return np.linspace(self.log_grid[0], self.log_grid[-1], components + 2)[1:-1]
+
+    def solve(self, start: Array, values: Array) -> _Solution:
+        """Fit the points' `values`, from the log times `start`."""
+        import lmfit
+
+        free = lmfit.Parameters()
+        for n, log_time in enumerate(np.clip(start, *self.inner_limits)):
+            free.add(f"log_time_{n}", log_time, min=self.log_grid[0], max=self.log_grid[-1])
+
+        def times_of(trial: lmfit.Parameters) -> Array:
+            return np.array([parameter.value for parameter in trial.values()])
+
+        def residual(trial: lmfit.Parameters) -> Array:
+            return self._amplitudes(times_of(trial), values)[1]
+
+        fit = lmfit.minimize(residual, free, max_nfev=_MOST_EVALUATIONS)
+        log_times = np.sort(times_of(fit.params))
+        return _Solution(log_times, *self._amplitudes(log_times, values), fit.success)
+
+    def _amplitudes(self, log_times: Array, values: Array) -> tuple[Array, Array]:
+        """Return the best amplitudes for these times, and the residual."""
+        terms = np.vstack([self.points_at(log_times), self.timeless_points])
+        amplitudes = np.asarray(np.linalg.lstsq(terms.T, values)[0], float)
+        return amplitudes, amplitudes @ terms - values
+
+    def curve(self, solution: _Solution) -> Array:
+        """Return a solution's value at every delay."""
+        terms = np.vstack([self.curves_at(solution.log_times), self.timeless_curves])
+        return solution.amplitudes @ terms
+
+    def errors(self, best: _Solution, resamples: int) -> Array:
+        """Return the errors of the times and of the amplitudes, (2, component), by bootstrap."""
+        components, blocks = best.log_times.size, len(self.points.scatter)
+        if resamples < 2 or blocks < FEWEST_BLOCKS:
+            return np.full((2, components), np.nan)
+        draws = np.random.default_rng(0).integers(blocks, size=(resamples, blocks))
+        noises = self.points.scatter[draws].mean(1) * np.sqrt(blocks / (blocks - 1))
+        refits = [self.solve(best.log_times, self.points.values + noise) for noise in noises]
+        found = [[np.exp(refit.log_times), refit.amplitudes[:components]] for refit in refits]
+        # The central 90 % give a standard error that one runaway refit cannot spoil.
+        low, high = np.quantile(found, [0.05, 0.95], axis=0)
+        return (high - low) / _CENTRAL_90_ERRORS
 
 
 def _fit(
     measured: xr.DataArray,
     blocks: xr.DataArray,
-    count: int,
+    components: int,
     model: str,
     offset: bool,
     resamples: int,
 ) -> DecayFit:
-    import lmfit
-    from scipy.interpolate import CubicSpline
-
-    points, delay = weighted_points(measured, blocks), measured["delay"].values
-    limits = np.log([measured.attrs["bin_us"] / 4, 10 * delay[-1]])
-    grid = np.linspace(limits[0], limits[1], 76)
-    always = np.ones((int(offset), delay.size))
-    if model == "plain":
-        shapes = np.exp(-np.outer(np.exp(-grid), delay))
-    else:
-        white, *rest = filtered_shapes(measured.attrs, lags_of(measured), [0, *np.exp(grid)])
-        shapes, always = np.array(rest), np.vstack([always, white])
-    # The shapes change smoothly with log T, so a spline through them is exact enough, and quick.
-    shape_at, fixed = CubicSpline(grid, shapes @ points.average), always @ points.average
-    names = [f"log_time_{n}" for n in range(count)]
-
-    def amplitudes(times: Any, values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        terms = np.vstack([shape_at(times), fixed])
-        found = np.linalg.lstsq(terms.T, values)[0]
-        return found, found @ terms - values
-
-    def solve(start: NDArray[Any], values: NDArray[Any]) -> tuple[Any, ...]:
-        free = lmfit.create_params(
-            **{
-                name: {"value": value, "min": limits[0], "max": limits[1]}
-                for name, value in zip(names, np.clip(start, grid[1], grid[-2]), strict=True)
-            }
-        )
-        fit = lmfit.minimize(
-            lambda p: amplitudes([p[name].value for name in names], values)[1], free, max_nfev=400
-        )
-        times = np.sort([fit.params[name].value for name in names])
-        return times, *amplitudes(times, values), fit.success
-
-    coarse = grid[3::4]
-    start = best_of_grid(shape_at(coarse), fixed, points.values, count)
-    guess = np.linspace(grid[0], grid[-1], count + 2)[1:-1] if start is None else coarse[start[0]]
-    times, sizes, residual, converged = solve(guess, points.values)
-    errors, n = np.full(2 * count, np.nan), len(points.scatter)
-    if resamples > 1 and n >= 4:
-        draws = np.random.default_rng(0).integers(n, size=(resamples, n))
-        noise = points.scatter[draws].mean(1) * np.sqrt(n / (n - 1))
-        refits = [solve(times, points.values + one) for one in noise]
-        spread = np.array([[*np.exp(refit[0]), *refit[1][:count]] for refit in refits])
-        # The central 90 % give a standard error that one runaway refit cannot spoil.
-        errors = np.ptp(np.quantile(spread, [0.05, 0.95], axis=0), axis=0) / 3.29
-    problem = _problem(np.exp(times), sizes[:count], errors, np.exp(grid[[1, -2]]), converged)
-    if resamples > 1 and n < 4:
-        problem = problem or "too few segments or pixels for errors; measure for longer."
-    fitted = measured.copy(data=sizes @ np.vstack([CubicSpline(grid, shapes)(times), always]))
-    freedom = max(residual.size - count - sizes.size, 1)
+    decays = _Decays(measured, blocks, model, offset)
+    best = decays.solve(decays.first_guess(components), decays.points.values)
+    time_errors_us, amplitude_errors = errors = decays.errors(best, resamples)
+    problem = _problem(best, errors, decays.inner_limits)
+    if not problem and resamples > 1 and blocks.sizes["block"] < FEWEST_BLOCKS:
+        problem = "too few segments or pixels for errors; measure for longer."
+    fitted = measured.copy(data=decays.curve(best))
+    freedom = max(best.residual.size - components - best.amplitudes.size, 1)
     return DecayFit(
-        times_us=np.exp(times),
-        time_errors_us=errors[:count],
-        amplitudes=sizes[:count],
-        amplitude_errors=errors[count:],
-        curve=fitted[delay > 0],
-        reduced_chi_square=float(residual @ residual / freedom),
+        times_us=np.exp(best.log_times),
+        time_errors_us=time_errors_us,
+        amplitudes=best.amplitudes[:components],
+        amplitude_errors=amplitude_errors,
+        curve=fitted[fitted["delay"].values > 0],
+        reduced_chi_square=float(best.residual @ best.residual / freedom),
         model=model,
         problem=problem,
     )
 
 
-def _problem(times: Any, sizes: Any, errors: Any, limits_us: Any, converged: bool) -> str:
-    time_errors, size_errors = errors.reshape(2, -1)
-    fewer = "try fewer components." if times.size > 1 else "the curve may hold no decay."
-    if not converged:
-        return f"it did not converge; {fewer}"
-    if (sizes <= 0).any() or (size_errors > sizes / 2).any():
-        return f"an amplitude is not clearly above zero; {fewer}"
-    if times[0] < limits_us[0] or times[-1] > limits_us[1]:
-        return f"a time lies outside what the bins and the curve's range can show; {fewer}"
-    if (times[1:] < 1.5 * times[:-1]).any() or (time_errors > times / 2).any():
-        return f"the data cannot separate the components; {fewer}"
+def _problem(best: _Solution, errors: Array, log_limits: Array) -> str:
+    """Say why a fit should not be trusted, or return an empty text."""
+    times_us = np.exp(best.log_times)
+    amplitudes = best.amplitudes[: times_us.size]
+    time_errors_us, amplitude_errors = errors
+    cure = "try fewer components." if times_us.size > 1 else "the curve may hold no decay."
+    if not best.converged:
+        return f"it did not converge; {cure}"
+    if (amplitudes <= 0).any() or (amplitudes < _CLEAR_ERRORS * amplitude_errors).any():
+        return f"an amplitude is not clearly above zero; {cure}"
+    if best.log_times[0] < log_limits[0] or best.log_times[-1] > log_limits[1]:
+        return f"a time lies outside what the bins and the curve's range can show; {cure}"
+    too_close = times_us[1:] < _LEAST_TIME_RATIO * times_us[:-1]
+    too_vague = times_us < _CLEAR_ERRORS * time_errors_us
+    if too_close.any() or too_vague.any():
+        return f"the data cannot separate the components; {cure}"
     return ""

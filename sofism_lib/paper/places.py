@@ -42,7 +42,7 @@ class Section(NamedTuple):
 
     def of(self, image: xr.DataArray) -> xr.DataArray:
         """Return an image's profile (distance,) along this line."""
-        return cross_section(image, *self)
+        return cross_section(image, *self).dropna("distance")  # a narrow field cuts it short
 
 
 def choose_region(coarse: xr.DataArray, size: Any) -> NDArray[np.float64]:
