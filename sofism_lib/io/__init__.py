@@ -1,7 +1,8 @@
 """Files and arrays in, a `Scan` out.
 
-Each format's module decodes chunks of records into events. `events` indexes the chunks, `lines`
-and `grid` turn the markers into dwells, and `assemble` makes the scan. Names load on first use.
+`reader` finds the files, and a module of `formats` decodes their records into events. `events`
+indexes those, `markers` turns the markers into dwells, and `assemble` makes the scan. Names load
+on first use.
 """
 
 import lazy_loader

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.jit import kernel
+from .._kernels.read_events import expand
+from .._support.blocks import cut
 from .._support.errors import InputError
 from .._support.limits import check_limit
-from ..scan import BLOCK_DWELLS, Block, Photons
-from .events import Bytes, Ints, cut
+from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Photons
+from .events import LATEST_PS, Ints
 
+SHORTEST_BIN_PS = 2  # a bin's centre must lie inside it
 SLAB_CELLS = 1 << 22  # counts held as a dense array at one time
 # Given a repeat and a run of pixels, gives a picklable way to their (dwell, bin, detector) counts.
 Slabs = Callable[[int, slice], Callable[[], NDArray[Any]]]
@@ -36,11 +38,12 @@ def check_shape(name: str, repeats: int, ny: int, nx: int, bins: int, detectors:
 def photons_per_dwell(name: str, counts: NDArray[Any]) -> Ints:
     """Check that (dwell, bin, detector) values are counts, and sum each dwell's."""
     kind = counts.dtype.kind
-    if kind not in "buif" or (kind in "if" and not (counts.min() >= 0 and counts.max() < np.inf)):
+    sound = kind in "bu" or (kind in "if" and counts.min() >= 0 and counts.max() < np.inf)
+    if not sound:
         raise InputError(f"{name}: some counts are negative or no numbers. Give raw photon counts.")
     if kind == "f" and np.any(counts % 1):
         raise InputError(f"{name}: some counts have fractions. Give raw photon counts.")
-    small = kind != "f" and counts.itemsize <= 4
+    small = kind != "f" and counts.itemsize <= 4  # so that no sum can overflow
     totals = counts.sum(axis=(1, 2), dtype=np.int64 if small else float)
     check_limit("photons in a binned dwell", totals.max(), name, "Give raw photon counts.")
     return totals.astype(np.int64)
@@ -50,44 +53,32 @@ def binned_blocks(
     slabs: Slabs, totals: Ints, source: int, repeat: int, bins: int, detectors: int, bin_ps: int
 ) -> Iterator[Block]:
     """Yield the blocks of repeat `source`, whose dwells hold `totals` photons, as `repeat`."""
-    if not 2 <= bin_ps < 2**61 // (bins * totals.size):
+    if not SHORTEST_BIN_PS <= bin_ps < LATEST_PS // (bins * totals.size):
         raise InputError(f"A time bin of {bin_ps / 1e6:g} µs is impossible. Check its unit.")
     most = min(BLOCK_DWELLS, max(1, SLAB_CELLS // (bins * detectors)))
-    for run in cut(np.cumsum(totals), most):
+    # A scan's first dwell comes on top of its block's share, and a block may be exactly full.
+    counted = np.append(0, totals[1:])
+    for run in cut(counted, BLOCK_PHOTONS + 1, most):
         pixel = np.arange(run.start, run.stop)
-        load = partial(_load, slabs(source, run), run.start * bins, bin_ps, int(totals[run].sum()))
+        total = int(totals[run].sum())
+        load = partial(_load, slabs(source, run), run.start * bins, bin_ps, total)
         yield Block(np.full_like(pixel, repeat), pixel, pixel * bins * bin_ps, load)
 
 
 def _load(fetch: Callable[[], NDArray[Any]], first_bin: int, bin_ps: int, total: int) -> Photons:
     counts = fetch()
     # Two types only, so that few kernels are compiled.
-    rows = np.ascontiguousarray(counts, np.uint16 if counts.dtype == np.uint16 else np.uint32)
+    dtype = np.uint16 if counts.dtype == np.uint16 else np.uint32
+    rows: NDArray[np.unsignedinteger] = np.ascontiguousarray(counts, dtype)
     time_ps, detector = np.empty(total, np.int64), np.empty(total, np.uint8)
     start_ps = first_bin * bin_ps + bin_ps // 2
-    found = _expand(rows.reshape(-1, rows.shape[-1]), start_ps, bin_ps, time_ps, detector)
+    found = expand(rows.reshape(-1, rows.shape[-1]), start_ps, bin_ps, time_ps, detector)
     if found != total:
         raise InputError("The counts have changed since the scan was made. Make it again.")
     return Photons(time_ps, detector)
 
 
-@kernel
-def _expand(
-    counts: NDArray[Any], start_ps: int, bin_ps: int, time_ps: Ints, detector: Bytes
-) -> int:
-    found = 0
-    for row in range(counts.shape[0]):
-        for column in range(counts.shape[1]):
-            for _ in range(counts[row, column]):
-                if found == time_ps.size:
-                    return -1
-                time_ps[found], detector[found] = start_ps + row * bin_ps, column
-                found += 1
-    return found
-
-
 def chosen(counts: NDArray[Any], channels: Sequence[int]) -> NDArray[Any]:
     """Return some channels of (..., detector) counts, with no copy if they are all."""
-    return (
-        counts if list(channels) == list(range(counts.shape[-1])) else counts[..., list(channels)]
-    )
+    everyone = list(range(counts.shape[-1]))
+    return counts if list(channels) == everyone else counts[..., list(channels)]

@@ -7,9 +7,16 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, Self
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple, Self
 
 from .._support.errors import InputError
+
+if TYPE_CHECKING:
+    import h5py
+
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
+PIECE_BYTES = 1 << 20  # read at one time, where a whole file is gone through
 
 
 class File(NamedTuple):
@@ -66,7 +73,7 @@ class FirstPass:
     """The one pass through the files: it takes their SHA-256, and stops its threads on leaving."""
 
     def __init__(self) -> None:
-        self._sums: dict[File, tuple[Any, int]] = {}
+        self._sums: dict[File, tuple[hashlib._Hash, int]] = {}
         self._stopped = False
 
     def __enter__(self) -> Self:
@@ -93,11 +100,11 @@ class FirstPass:
         """Return a file's name and SHA-256."""
         return file.name, self._catch_up(file, file.size)[0].hexdigest()
 
-    def _catch_up(self, file: File, offset: int) -> tuple[Any, int]:
+    def _catch_up(self, file: File, offset: int) -> "tuple[hashlib._Hash, int]":
         digest, done = self._sums.get(file) or (hashlib.sha256(), 0)
-        for start in range(done, offset, 1 << 20):
+        for start in range(done, offset, PIECE_BYTES):
             self.check()
-            digest.update(file.read(start, min(1 << 20, offset - start)))
+            digest.update(file.read(start, min(PIECE_BYTES, offset - start)))
         self._sums[file] = digest, max(done, offset)
         return self._sums[file]
 
@@ -117,7 +124,7 @@ def damage_reported(file: File, kind: str) -> Iterator[None]:
 
 
 @contextmanager
-def open_hdf5(file: File, kind: str) -> Iterator[Any]:
+def open_hdf5(file: File, kind: str) -> Iterator["h5py.File"]:
     """Open an HDF5 file through our own handle, so that no lock is taken or minded."""
     import h5py
 

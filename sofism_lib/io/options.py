@@ -21,7 +21,36 @@ def _option(text: str) -> Any:
 
 
 class ReadOptions(Record):
-    """How files are read. None leaves the choice to the file."""
+    """How files are read. None leaves the choice to the file.
+
+    Parameters
+    ----------
+    clock_mhz : float
+        Clock of a SPAD23 recording in megahertz.
+    dwell_ms : float
+        Time on each pixel in milliseconds, without the move to the next.
+    step_nm : float
+        Pixel size in nanometres.
+    serpentine : bool
+        Whether every second line runs backwards.
+    pixels : (int, int)
+        Lines, and pixels in a line.
+    ids : {"older", "newer", "newer25"}
+        The scheme of SPAD23 ids, in which photons are 32-54, 0-22 or 0-24.
+    channels : list of int or str
+        The detector's channels, counted from 0, in the order of its elements. Such as "8-30".
+    layout : {"hexagonal", "square", "none"}
+        How the elements lie: in rows of 5, 4, 5, 4 and 5, in a square row by row, or unknown.
+    parts : bool
+        Whether SPAD23 files are parts of one recording, and not repeats.
+    segment_ms : float
+        Length of a point measurement's segments in milliseconds.
+    pixel_marker, line_marker, line_stop_marker, frame_marker : int or list of int
+        The PTU markers (1 to 4) or Photon-HDF5 ids that start a pixel, start a line, end a line
+        and change the frame.
+    simulated : bool
+        Whether the photons are simulated. Results then say so.
+    """
 
     clock_mhz: Annotated[float, Field(ge=0.01, le=1e4)] | None = _option(
         "Clock of a SPAD23 recording, which does not store it."

@@ -4,28 +4,21 @@ import os
 import re
 from collections.abc import Iterable
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._support.errors import InputError
 from .._support.workers import ordered_map
 from ..scan import Scan
-from .files import File, FirstPass, open_hdf5
+from .files import File, FirstPass
+from .formats import Kind, format_names, recognise
 from .options import ReadOptions, read_scan_toml
-from .spad23_framing import find_body
+from .refusals import refusal
 
 AnyPath = str | os.PathLike[str]
+# An unreadable file with such a name may be spoilt data, so it is not passed over in silence.
 _DATA_SUFFIXES = {".bin", ".dat", ".raw", ".ptu", ".h5", ".hdf5"}
-_FORMATS = "SPAD23 time tags, PTU, BrightEyes-MCS HDF5, Photon-HDF5 or a TIFF stack"
-
-
-class _Kind(NamedTuple):
-    """What a file holds: the module that reads it or none, and a name or the reason."""
-
-    module: str | None
-    name: str
-    harmless: bool = False  # known to be no data, whatever it is called
+_NOTES_BYTES = 2000  # a table smaller than this, and named unlike the data, is taken for notes
 
 
 def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
@@ -36,28 +29,32 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
     paths : path or list of paths
         Files or folders. The format is told from the content.
     **options
-        Fields of `ReadOptions`, such as ``clock_mhz``, ``dwell_ms`` and ``step_nm``. They win
-        over a ``scan.toml`` beside the files, which wins over the files' headers.
+        Fields of `ReadOptions`, which gives each one's unit: ``clock_mhz``, ``dwell_ms``,
+        ``step_nm`` and others. They win over a ``scan.toml`` beside the files, which wins
+        over the files' headers.
 
     Returns
     -------
     Scan
         Its `notes` say what was repaired or dropped.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, or the files are not those of one scan.
     """
     given = ReadOptions(**options)
-    listed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
-    if not all(isinstance(path, str | os.PathLike) for path in listed):
-        raise InputError("read takes a path or a list of paths. For arrays, see from_events.")
-    if not listed or "" in listed:
-        raise InputError("No file was named. Give a file or a folder.")
-    named = [Path(path).expanduser() for path in listed]
+    named = _as_paths(paths)
     folders = dict.fromkeys(path if path.is_dir() else path.parent for path in named)
     stored, settings = _scan_toml(folders)
     chosen = given.over(stored, "scan.toml")
     notes: list[str] = []
-    found: dict[File, _Kind] = {}
+    found: dict[File, Kind] = {}
     for path in sorted(named, key=_natural):
-        found |= _in_folder(path, chosen, notes) if path.is_dir() else _named(path, chosen)
+        if path.is_dir():
+            found |= _in_folder(path, chosen, notes)
+        else:
+            found |= _named(path, chosen)
     files = list({file.path.resolve(): file for file in found}.values())
     kind = found[files[0]]
     for file in files:
@@ -67,14 +64,24 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
                 "Name only the files of one scan."
             )
     with FirstPass() as first_pass:
-        scan = import_module(f"{__package__}.{kind.module}").read(files, chosen, first_pass)
+        scan = kind.read(files, chosen, first_pass)
         inputs = tuple(ordered_map(first_pass.checksum, files, "checksums", local=True))
-    if len({digest for _, digest in inputs}) < len(inputs) and "element" not in kind.name:
+    digests = {digest for _, digest in inputs}
+    if len(digests) < len(inputs) and not kind.copies_expected:
         notes.append("Some files are exact copies of others, so their photons count twice.")
     return replace(scan, inputs=inputs, defaults=settings, notes=(*notes, *scan.notes))
 
 
-def _natural(path: Path) -> list[Any]:
+def _as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[Path]:
+    listed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    if not all(isinstance(path, str | os.PathLike) for path in listed):
+        raise InputError("read takes a path or a list of paths. For arrays, see from_events.")
+    if not listed or "" in listed:
+        raise InputError("No file was named. Give a file or a folder.")
+    return [Path(path).expanduser() for path in listed]
+
+
+def _natural(path: Path) -> list[int | str]:
     """Sort run_2 before run_10."""
     parts = re.split(r"([0-9]+)", str(path.absolute()).casefold())
     return [int(part) if at % 2 else part for at, part in enumerate(parts)]
@@ -90,12 +97,10 @@ def _listing(folder: Path) -> list[Path]:
 def _scan_toml(folders: Iterable[Path]) -> tuple[dict[str, Any], dict[str, Any]]:
     # Notepad adds .txt to a name, and Explorer hides that it did.
     names = ("scan.toml", "scan.toml.txt")
-    paths = [
-        path
-        for folder in folders
-        if folder.is_dir()
-        for path in [path for path in _listing(folder) if path.name.lower() in names][:1]
-    ]
+    paths = []
+    for folder in filter(Path.is_dir, folders):
+        found = [path for path in _listing(folder) if path.name.lower() in names]
+        paths += found[:1]
     contents = [read_scan_toml(path) for path in paths]
     for path, content in zip(paths, contents, strict=True):
         if content != contents[0]:
@@ -103,80 +108,59 @@ def _scan_toml(folders: Iterable[Path]) -> tuple[dict[str, Any], dict[str, Any]]
     return contents[0] if contents else ({}, {})
 
 
-def _named(path: Path, options: ReadOptions) -> dict[File, _Kind]:
+def _named(path: Path, options: ReadOptions) -> dict[File, Kind]:
     file = File.at(path)
-    kind = _identify(file, options) if path.is_file() else _Kind(None, "it is no ordinary file")
-    if kind.module is None:
-        raise InputError(f"{path}: {kind.name}. Give {_FORMATS}.")
+    if not path.is_file():
+        raise InputError(f"{path}: it is no ordinary file. Give {format_names()}.")
+    kind = recognise(file, options)
+    if kind is None:
+        raise InputError(f"{path}: {refusal(file).reason}. Give {format_names()}.")
     return {file: kind}
 
 
-def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> dict[File, _Kind]:
+def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> dict[File, Kind]:
     """Return a folder's data files. Pass over the rest, unless it looks like spoilt data."""
     paths = [path for path in _listing(folder) if not path.name.startswith((".", "~$"))]
     # A link that leads nowhere may have been data.
-    paths = [path for path in paths if path.is_file() or path.suffix.lower() in _DATA_SUFFIXES]
+    paths = [path for path in paths if path.is_file() or _has_data_suffix(path)]
     files = [File.at(path) for path in paths if not path.is_dir()]
-    kinds = {file: _identify(file, options) for file in files}
-    data = {file: kind for file, kind in kinds.items() if kind.module not in (None, "tiff")}
-    data = data or {file: kind for file, kind in kinds.items() if _is_stack(file, kind)}
+    kinds = {file: kind for file in files if (kind := recognise(file, options))}
+    data = {file: kind for file, kind in kinds.items() if not kind.is_stack}
+    if not data:
+        data = {file: kind for file, kind in kinds.items() if kind.is_stack and kind.is_stack(file)}
 
-    def series(file: File) -> str:
-        return re.sub(r"[0-9]+", "0", file.name.casefold())
-
-    main = series(max(data, key=lambda file: file.size)) if data else None
-    for file, kind in kinds.items():
+    main = _series(max(data, key=lambda file: file.size)) if data else None
+    for file in files:
+        in_series = _series(file) == main
         if file in data:
-            if kind.name == "SPAD23 text" and file.size < 2000 and series(file) != main:
+            if data[file].like_notes and file.size < _NOTES_BYTES and not in_series:
                 notes.append(f"{file.name} was taken for a table of notes, and passed over.")
                 del data[file]
-        elif series(file) == main or (
-            file.path.suffix.lower() in _DATA_SUFFIXES and not kind.harmless and not kind.module
-        ):
-            cause = "it is no stack of detector images" if kind.module else kind.name
-            raise InputError(
-                f"{file}: it is named like a data file, but {cause}. Move it out of the "
-                "folder, or name the files to read."
-            )
+        elif file in kinds:
+            if in_series:
+                raise _spoilt(file, "it is no stack of detector images")
+        elif in_series or _has_data_suffix(file.path):
+            reason, harmless = refusal(file)
+            if in_series or not harmless:
+                raise _spoilt(file, reason)
     if not data:
-        raise InputError(f"{folder}: this folder holds no data. Give {_FORMATS}, or their folder.")
+        raise InputError(
+            f"{folder}: this folder holds no data. Give {format_names()}, or their folder."
+        )
     return data
 
 
-def _is_stack(file: File, kind: _Kind) -> bool:
-    return kind.module == "tiff" and import_module(f"{__package__}.tiff").is_stack(file)
+def _has_data_suffix(path: Path) -> bool:
+    return path.suffix.lower() in _DATA_SUFFIXES
 
 
-def _identify(file: File, options: ReadOptions) -> _Kind:
-    head = file.read(0, 8)
-    if not head:
-        return _Kind(None, "it is empty")
-    if head == b"PQTTTR\0\0":
-        return _Kind("ptu", "PTU")
-    if head == b"\x89HDF\r\n\x1a\n":
-        return _identify_hdf5(file)
-    if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-        return _Kind("tiff", "a TIFF image")
-    if head[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return _Kind(None, "it is UTF-16 text; if it holds time tags, save it as UTF-8")
-    body = find_body(file) or (options.ids and find_body(file, options.ids))
-    if not body and re.fullmatch(rb"[ -~\s]*", file.read(0, 256)):
-        return _Kind(None, "its lines are not id,coarse,fine in plain whole numbers, in time order")
-    if not body:
-        return _Kind(None, "its content is in no format that is known here")
-    form = "text for one element" if body.element >= 0 else "text" if body.text else "binary"
-    return _Kind("spad23", f"SPAD23 {form}")
+def _series(file: File) -> str:
+    """Return what the names of numbered files have in common."""
+    return re.sub(r"[0-9]+", "0", file.name.casefold())
 
 
-def _identify_hdf5(file: File) -> _Kind:
-    with open_hdf5(file, "HDF5") as root:
-        if "photon_data" in root or "photon_data0" in root:
-            return _Kind("photon_hdf5", "Photon-HDF5")
-        theirs = "configurationGUI" in root or "data_format_version" in root.attrs
-        if "raw/spad" in root or (
-            "data" in root and (theirs or "dwell_seconds" in root["data"].attrs)
-        ):
-            return _Kind("brighteyes", "BrightEyes-MCS HDF5")
-        known = {"configurationGUI", "pispad_tdc_geometry"} & set(root)
-        harmless = bool(known) or "_NCProperties" in root.attrs
-    return _Kind(None, "this HDF5 file holds results or metadata, and no photons", harmless)
+def _spoilt(file: File, cause: str) -> InputError:
+    return InputError(
+        f"{file}: it is named like a data file, but {cause}. Move it out of the "
+        "folder, or name the files to read."
+    )

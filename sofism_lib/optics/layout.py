@@ -1,9 +1,16 @@
 """Where the elements of a detector array lie."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isqrt
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+
+Arrangement = Literal["hexagonal", "square", "none"]
+HEXAGONAL_ELEMENTS = 23
+_SQUARE_ELEMENTS = (25, 49)  # the 5 × 5 and 7 × 7 arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +46,9 @@ def hexagonal_23() -> Layout:
         for row, length in enumerate((5, 4, 5, 4, 5))
         for column in range(length)
     ]
-    return Layout("23-element hexagonal", tuple(range(23)), np.array(positions), 11, (0, 4, 18, 22))
+    ids = tuple(range(HEXAGONAL_ELEMENTS))
+    corners = (0, 4, 18, 22)
+    return Layout("23-element hexagonal", ids, np.array(positions), centre=11, corners=corners)
 
 
 def square(side: int) -> Layout:
@@ -49,3 +58,20 @@ def square(side: int) -> Layout:
     positions -= (side - 1) / 2
     corners = (0, side - 1, count - side, count - 1)
     return Layout(f"{side} × {side} square", tuple(range(count)), positions, count // 2, corners)
+
+
+def usual_arrangement(count: int, *, squares: bool) -> Arrangement:
+    """Guess how `count` elements lie. A square is guessed only where `squares` are likely."""
+    if count == HEXAGONAL_ELEMENTS:
+        return "hexagonal"
+    return "square" if squares and count in _SQUARE_ELEMENTS else "none"
+
+
+def arranged(channels: Sequence[int], arrangement: Arrangement) -> Layout | None:
+    """Return the layout of `channels`, or None if they make no such array with a centre."""
+    count, side = len(channels), isqrt(len(channels))
+    if arrangement == "hexagonal":
+        return hexagonal_23() if count == HEXAGONAL_ELEMENTS else None
+    if arrangement == "square":
+        return square(side) if count == side * side and side % 2 == 1 else None
+    return Layout("layout unknown", tuple(channels))

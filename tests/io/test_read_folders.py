@@ -188,6 +188,21 @@ def test_the_options_load_no_numerical_library():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+def test_a_new_module_is_a_new_format_and_loads_no_library_of_another(tmp_path):
+    (tmp_path / "toy.py").write_text(
+        "from sofism_lib import from_events\n"
+        "from . import Format, Kind\n"
+        "read = lambda *_: from_events(range(0, 10**11, 10**9), [7] * 100)\n"
+        "FORMAT = Format('toys', (b'TOY',), lambda *_: Kind('a toy', read))\n"
+    )
+    code = (
+        "import sys; from sofism_lib.io import formats, read; formats.__path__.append(sys.argv[1]);"
+        "print(read(sys.argv[2]).layout.ids, {'h5py', 'tifffile', 'ptufile'} & set(sys.modules))"
+    )
+    command = [sys.executable, "-c", code, tmp_path, write(tmp_path / "a", b"TOY")]
+    assert subprocess.check_output(command, text=True).strip() == "(7,) set()"
+
+
 def test_the_manual_states_every_option_and_limit():
     page = (Path(__file__).parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
     assert [name for name in ReadOptions.model_fields if f"`{name}`" not in page] == []

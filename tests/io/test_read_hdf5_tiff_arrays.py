@@ -1,3 +1,5 @@
+import doctest
+
 import h5py
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ from lab_files import (
 )
 
 from sofism_lib import InputError, from_binned, from_events, read
+from sofism_lib.io import arrays
 from sofism_lib.io import binned as binned_module
 
 DIMS = ("repeat", "y", "x", "time", "detector")
@@ -177,6 +180,23 @@ def test_binned_arrays_in_any_order_with_units():
     scan = from_binned(xr.DataArray(COUNTS[:, 0] * 1.0, coords, DIMS).T, layout="square")
     assert (scan.step_nm, scan.native_bin_ps, scan.notes) == ((40, 50), US, ())
     assert np.array_equal(binned(scan, US), COUNTS[:, 0])
+
+
+@pytest.mark.parametrize("flipped", DIMS)
+def test_the_labels_of_binned_arrays_decide(flipped):
+    planted = COUNTS[:, 0]
+    coords = {dim: np.arange(size) for dim, size in zip(DIMS, planted.shape, strict=True)}
+    counts = xr.DataArray(planted, coords, DIMS)
+    counts["time"].attrs["units"] = "µs"
+    turned = counts.isel({flipped: slice(None, None, -1)}).T
+    assert np.array_equal(binned(from_binned(turned, layout="square"), US), planted)
+    images = from_binned(turned.sum("time"), layout="square").images
+    assert np.array_equal(images, np.moveaxis(planted.sum(axis=(0, 3)), -1, 0))
+
+
+def test_the_examples_of_arrays_run():
+    failed, attempted = doctest.testmod(arrays)
+    assert attempted and not failed
 
 
 def test_a_binned_point_and_binned_images():

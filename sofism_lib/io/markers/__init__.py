@@ -1,0 +1,8 @@
+"""From a recording's markers to a grid of dwells.
+
+`stepped` and `swept` find the lines, `frames` groups them, and `grid` lays their dwells on pixels.
+`point` cuts a recording that has no scan into segments.
+
+A pitch is the time from one dwell's start to the next, and a period that from line to line. The
+comment at a threshold says what it tells apart. Its exact value is a choice, not a derived one.
+"""

@@ -1,0 +1,186 @@
+"""Lay the dwells of a scan's recordings on one grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.errors import InputError
+from ..._support.limits import check_limit
+from ..events import LINE, MARKER, PIXEL, Ints, Recording, detector_table
+from ..options import ReadOptions
+from .frames import find_height, frames, run_sizes
+from .lines import ABSENT, CURE, LOSS, Lines
+from .rhythm import find_rhythm
+from .stepped import stepped_lines
+from .swept import swept_lines
+
+END_MARKERS = 2  # a point measurement may have a marker at its start and at its end
+UNLIKE_PITCH = 0.15  # files whose pitches differ by a larger share are different scans
+SHORTEST_PITCH_PS = 1000  # no scanner is this fast, so the markers mean something else
+ROUND_PITCH = 5e-5  # markers are timed to a tick, which must not cost a round dwell its last bin
+LONGEST_DWELL_PITCHES = 1.05  # dwells cannot overlap, but a stated one may be rounded up
+SHORTEST_DWELL_PITCHES = 1 / 3  # a shorter one wastes most photons, and is likely a slip
+# Silence at a recording's end shows that it was cut off only if it passes all three of these.
+FEWEST_FOR_A_RATE = 10
+FEWEST_MISSED = 25
+SHORTEST_SILENCE_DWELLS = 1 / 4
+
+
+class Dwells(NamedTuple):
+    """The usable dwells of one repeat, or a recording's segments."""
+
+    recording: Recording
+    repeat: Ints
+    pixel: Ints
+    start_ps: Ints
+
+
+class Grid(NamedTuple):
+    """Where and when the beam dwelt."""
+
+    shape: tuple[int, int]
+    repeats: int
+    dwell_ps: int
+    stepped: bool
+    dwells: list[Dwells]
+
+
+def is_scan(recording: Recording) -> bool:
+    """Tell a scan from a point measurement."""
+    pixels = recording.markers(PIXEL).size
+    lines = recording.markers(LINE).size
+    if max(pixels, lines) > END_MARKERS:
+        return True
+    return lines > 0 and np.unique(recording.marker_ps).size > 1
+
+
+def scan_grid(recordings: list[Recording], options: ReadOptions, notes: list[str]) -> Grid:
+    """Find every repeat's dwells from the markers."""
+    fullest = max(recordings, key=lambda recording: recording.marker_ps.size)
+    ny, nx = options.pixels or (None, None)
+    dwell_ps = round(options.dwell_ms * 1e9) if options.dwell_ms else None
+    if ny and nx:
+        check_limit("pixels", ny * nx, fullest.name, "Check the header and --pixels.")
+    stepped = fullest.markers(PIXEL).size > fullest.markers(LINE).size / 2
+    if stepped:
+        found = _in_one_rhythm(recordings, fullest, nx, notes)
+    elif options.pixels:
+        found = {each: swept_lines(each, options.pixels, dwell_ps) for each in recordings}
+    else:
+        raise InputError(
+            f"{fullest.name}: it has line markers but no pixel markers. Give --pixels."
+        )
+    model = found[fullest]
+    nx = model.start_ps.shape[1]
+    for recording, lines in found.items():
+        _check_alike(recording.name, (nx, lines.pitch_ps), fullest.name, (nx, model.pitch_ps))
+    dwell_ps = _dwell(fullest.name, model, dwell_ps, stepped, notes)
+    sizes = {recording: run_sizes(recording, lines) for recording, lines in found.items()}
+    ny = ny or find_height(list(sizes.values()))
+    check_limit("pixels", ny * nx, fullest.name, CURE)
+
+    dwells: list[Dwells] = []
+    for recording, lines in found.items():
+        name = recording.name
+        notes += [f"{name}: {what}: {count}." for what, count in lines.repairs.items() if count]
+        _drop_unfinished(recording, lines.start_ps, dwell_ps)
+        lost_dwells = 0
+        for frame in frames(name, lines, sizes[recording], ny, notes):
+            usable = _usable(recording, frame, len(dwells), dwell_ps, bool(options.serpentine))
+            reached = int(np.flatnonzero(frame != ABSENT)[-1]) + 1
+            lost_dwells += reached - usable.pixel.size
+            if reached < ny * nx:
+                notes.append(
+                    f"{name}: repeat {len(dwells) + 1} stops early, after {reached:,} of "
+                    f"{ny * nx:,} pixels."
+                )
+            if usable.pixel.size:
+                dwells.append(usable)
+        if recording.lost_ps.size or lost_dwells:
+            cause = LOSS if recording.lost_ps.size else "a run of markers is missing"
+            notes.append(f"{name}: {cause}; dwells left out: {lost_dwells}.")
+        check_limit("dwells", len(dwells) * ny * nx, name, CURE)
+    if not dwells:
+        raise InputError(f"{fullest.name}: its markers leave no whole dwell. {CURE}")
+    return Grid((ny, nx), len(dwells), dwell_ps, stepped, dwells)
+
+
+def _in_one_rhythm(
+    recordings: list[Recording], fullest: Recording, nx: int | None, notes: list[str]
+) -> dict[Recording, Lines]:
+    """Return the lines of stepped recordings, which must keep the rhythm of the fullest."""
+    rhythm = find_rhythm(fullest, nx, notes)
+    for other in recordings:
+        has_rhythm = other.markers(LINE).size > END_MARKERS and other.markers(PIXEL).size
+        if has_rhythm and other is not fullest:
+            own = find_rhythm(other, nx, [])
+            expected = rhythm.nx, rhythm.pitch_ps
+            _check_alike(other.name, (own.nx, own.pitch_ps), fullest.name, expected)
+    return {recording: stepped_lines(recording, rhythm) for recording in recordings}
+
+
+def _usable(
+    recording: Recording, frame: Ints, repeat: int, dwell_ps: int, serpentine: bool
+) -> Dwells:
+    """Return those of a frame's dwells that lost no data, in order of time."""
+    nx = frame.shape[1]
+    row, column = np.nonzero(frame != ABSENT)
+    start_ps = frame[row, column]
+    if serpentine:
+        column = np.where(row % 2, nx - 1 - column, column)
+    pixel = row * nx + column
+    good = np.flatnonzero(~recording.loses(start_ps, start_ps + dwell_ps))
+    good = good[np.argsort(start_ps[good], kind="stable")]
+    return Dwells(recording, np.full(good.size, repeat), pixel[good], start_ps[good])
+
+
+def _check_alike(name: str, own: tuple[int, float], other: str, its: tuple[int, float]) -> None:
+    (nx, pitch), (its_nx, its_pitch) = own, its
+    if nx != its_nx or abs(pitch / its_pitch - 1) > UNLIKE_PITCH:
+        raise InputError(
+            f"{name} has lines of {nx} pixels, {pitch / 1e9:.4g} ms apart, but {other} has "
+            f"{its_nx}, {its_pitch / 1e9:.4g} ms apart. Name only the files of one scan."
+        )
+
+
+def _dwell(name: str, lines: Lines, given_ps: int | None, stepped: bool, notes: list[str]) -> int:
+    """Return the dwell, once it is checked against the spacing of the markers."""
+    pitch_ms = lines.pitch_ps / 1e9
+    if given_ps is None:
+        if lines.pitch_ps < SHORTEST_PITCH_PS:
+            raise InputError(f"{name}: its pixels are less than 1 ns apart. {CURE}")
+        if stepped:
+            notes.append(
+                f"No dwell was given, so the markers' spacing of {pitch_ms:.6g} ms was taken. If "
+                "that includes the move to the next pixel, give --dwell-ms."
+            )
+        nominal = float(f"{lines.pitch_ps:.3g}")
+        is_round = abs(nominal / lines.pitch_ps - 1) < ROUND_PITCH
+        return round(nominal if is_round else lines.pitch_ps)
+    spacing = f"the dwell is {given_ps / 1e9:g} ms, but pixels are {pitch_ms:.6g} ms apart"
+    if given_ps > LONGEST_DWELL_PITCHES * lines.pitch_ps:
+        raise InputError(f"{name}: {spacing}. Check --dwell-ms, and --clock-mhz if it applies.")
+    if given_ps < SHORTEST_DWELL_PITCHES * lines.pitch_ps:
+        notes.append(f"{name}: {spacing}, so most photons go unused. Check the dwell and clock.")
+    return given_ps
+
+
+def _drop_unfinished(recording: Recording, start_ps: Ints, dwell_ps: int) -> None:
+    """Strike out the dwells in which the recording ended."""
+    unfinished = (start_ps != ABSENT) & (start_ps + dwell_ps > recording.end_ps)
+    only_the_last = unfinished.sum() == 1 and unfinished[-1, -1]
+    # The last record of a finished line comes before its end, too: long before, in the dark.
+    if not only_the_last or _stops_abruptly(recording, int(start_ps[-1, -1]), dwell_ps):
+        start_ps[unfinished] = ABSENT
+
+
+def _stops_abruptly(recording: Recording, begin: int, dwell_ps: int) -> bool:
+    """Tell whether the silence that ends the last dwell is too long to be chance."""
+    end = recording.end_ps
+    load = recording.loader(detector_table(range(MARKER)), begin, end)
+    seen = load().time_ps.size
+    silence = begin + dwell_ps - end
+    if seen < FEWEST_FOR_A_RATE or silence < SHORTEST_SILENCE_DWELLS * dwell_ps:
+        return False
+    time_for_missed = FEWEST_MISSED * (end - begin) / seen
+    return silence >= time_for_missed

@@ -1,0 +1,110 @@
+"""Find the lines of a continuous scan, whose markers only start and stop each line."""
+
+from collections import Counter
+
+import numpy as np
+
+from ..._support.errors import InputError
+from ..._support.limits import check_limit
+from ..events import FRAME, LINE, LINE_STOP, Ints, Recording
+from .lines import (
+    ABSENT,
+    BOUNCES_IN_A_GAP,
+    CURE,
+    IGNORED,
+    RESTORED,
+    Lines,
+    single,
+    spacing,
+    typical,
+)
+
+LONGEST_LINE_PERIODS = 1.02  # lines cannot overlap, but a stated dwell may be rounded up
+STOP_SLACK_LENGTHS = 1 / 10  # a stop marker this near to a line's expected end is its own
+ON_BEAT_PERIODS = 1 / 20  # a lone marker this near to its neighbours' beat is a true one
+OVERLAP_LENGTHS = 0.8  # a lone marker this near to a sound line's begin would overlap it
+SKIP_SLACK_PERIODS = 0.1  # a gap this near to whole periods hides lines; another is a pause
+
+
+def swept_lines(recording: Recording, shape: tuple[int, int], dwell_ps: int | None) -> Lines:
+    """Return the lines, each divided evenly between its two markers."""
+    name, (ny, nx) = recording.name, shape
+    all_begins, all_stops = recording.markers(LINE), recording.markers(LINE_STOP)
+    if not all_begins.size:
+        raise InputError(f"{name}: it has no line markers. {CURE}")
+    period = spacing(np.diff(all_begins)) or float(recording.end_ps - all_begins[0] + 1)
+    begins = single(all_begins, period / BOUNCES_IN_A_GAP)
+    stops = single(all_stops, period / BOUNCES_IN_A_GAP)
+    before = np.searchsorted(begins, stops) - 1
+    lengths = (stops - begins[before])[before >= 0]
+    length = typical(lengths, otherwise=nx * (dwell_ps or 0))
+    if not length:
+        raise InputError(
+            f"{name}: no marker ends its lines. Give --dwell-ms or --line-stop-marker."
+        )
+    if length > LONGEST_LINE_PERIODS * period and begins.size > 1:
+        raise InputError(
+            f"{name}: {nx} dwells take {length / 1e9:g} ms, but lines are {period / 1e9:g} ms "
+            "apart. Check --dwell-ms, --pixels and the clock."
+        )
+    begins, ends = _pair(begins, stops, length, period, ny)
+    pairs = np.count_nonzero(ends != ABSENT)
+    lone = begins.size - pairs if stops.size else 0
+    unused = all_begins.size + all_stops.size - begins.size - pairs
+    repairs = Counter({RESTORED: lone, IGNORED: unused})
+
+    lines: list[tuple[float, float]] = []  # each one's begin and length
+    pitch = length / nx
+    frames = np.searchsorted(recording.markers(FRAME), begins + pitch / 2)
+    row = 0
+    for at, (begin, end) in enumerate(zip(begins.tolist(), ends.tolist(), strict=True)):
+        same_frame = at > 0 and frames[at] == frames[at - 1]
+        row = row % ny if same_frame else 0
+        # Within a frame the scanner keeps its beat, so a skipped beat is a line with no markers.
+        beats = (begin - lines[-1][0]) / period if row else 1
+        check_limit("dwells", (len(lines) + min(beats, ny)) * nx, name, CURE)
+        whole = round(beats)
+        if 1 < whole <= ny - row and abs(beats - whole) < SKIP_SLACK_PERIODS:
+            hidden = np.linspace(lines[-1][0], begin, whole + 1)[1:-1]
+            lines += [(time, length) for time in hidden]
+            repairs[RESTORED] += hidden.size
+            row += hidden.size
+        lines.append((begin, length if end == ABSENT else end - begin))
+        row += 1
+    begins = np.array([begin for begin, _ in lines], np.int64)
+    offsets = np.outer([span for _, span in lines], np.arange(nx)) / nx
+    starts = begins[:, None] + np.rint(offsets).astype(np.int64)
+    return Lines(begins, starts, pitch, repairs)
+
+
+def _pair(begins: Ints, stops: Ints, length: float, period: float, ny: int) -> tuple[Ints, Ints]:
+    """Return each true line's begin and end. The end is ABSENT if it had only one marker."""
+    ends = _nearest(stops, begins + int(length), STOP_SLACK_LENGTHS * length)
+    orphans = stops[~np.isin(stops, ends)] - int(length)
+    order = np.argsort(np.append(begins, orphans), kind="stable")
+    begins = np.append(begins, orphans)[order]
+    ends = np.append(ends, np.full(orphans.size, ABSENT))[order]
+    paired = ends != ABSENT
+
+    # A marker that stands alone must keep the others' beat, and not lie within a sound line.
+    on_beat = np.full(begins.size, begins.size == 1)
+    for beat in (-1, 1) if stops.size else (-2, -1, 1, 2):
+        neighbour = _nearest(begins, begins + int(beat * period), ON_BEAT_PERIODS * period)
+        on_beat |= neighbour != ABSENT
+    overlaps = _nearest(begins[paired], begins, OVERLAP_LENGTHS * length) != ABSENT
+    keep = paired | (on_beat & ~overlaps)
+    for edge in (-1, 0):  # on the beat, but one more than whole frames have
+        if keep.sum() > ny and keep.sum() % ny == 1:
+            keep[edge] = paired[edge]
+    return begins[keep], ends[keep]
+
+
+def _nearest(times: Ints, wanted: Ints, within_ps: float) -> Ints:
+    """Return the time nearest to each wanted one, or ABSENT if none is near."""
+    if not times.size:
+        return np.full(wanted.size, ABSENT)
+    after = np.searchsorted(times, wanted)
+    left = times[np.maximum(after - 1, 0)]
+    right = times[np.minimum(after, times.size - 1)]
+    nearest = np.where(wanted - left <= right - wanted, left, right)
+    return np.where(np.abs(nearest - wanted) <= within_ps, nearest, ABSENT)
