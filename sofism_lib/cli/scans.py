@@ -1,0 +1,103 @@
+"""The commands that read, analyse or simulate one scan."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+import sofism_lib as sf
+
+from .._support.output import check_writable
+from ..io.options import ReadOptions
+from ..settings import Settings
+from . import flags
+
+_IMAGE_ONLY = (
+    *("shifts_from", "shift_method", "correct_drift", "order", "delay_weights", "target_snr"),
+    *("bead", "psf_fwhm_nm", "epsilon", "reweighting"),
+)
+
+
+def _analyse(values: Mapping[str, Any], *, images: bool) -> None:
+    settings = Settings(**flags.given(Settings, values))
+    output = values["output"]
+    check_writable(output)
+    # Our own threads fill the cores; those of BLAS would only spin between its small products.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with sf.workers(values["threads"], values["scheduler"], progress=True):
+        scan = sf.read(values["paths"], **flags.given(ReadOptions, values))
+        result = sf.reconstruct(scan, settings) if images else sf.correlate(scan, settings)
+    sf.save(result, output)
+
+    click.echo("\n".join(sf.summary(result)))
+    if result.attrs["simulated"]:
+        click.echo("From simulated photons.")
+    click.echo(f"Wrote {output / 'result.nc'}")
+
+
+@click.command()
+@flags.paths
+@flags.output()
+@flags.fields(ReadOptions)
+@flags.fields(Settings)
+@flags.threads
+@flags.scheduler
+def reconstruct(**values: Any) -> None:
+    """Form a scan's CLSM, ISM, SOFISM and reweighted images.
+
+    PATHS are a folder, a file, or one file for each repeat. Writes result.nc, overview.png and
+    images.ome.tif. A scan.toml beside the files takes the same settings; a flag wins.
+    """
+    _analyse(values, images=True)
+
+
+@click.command()
+@flags.paths
+@flags.output()
+@flags.fields(ReadOptions)
+@flags.fields(Settings, leave_out=_IMAGE_ONLY)
+@flags.threads
+@flags.scheduler
+def correlate(**values: Any) -> None:
+    """Correlate a point measurement, or sum a scan's curves.
+
+    Writes result.nc and overview.png.
+    """
+    _analyse(values, images=False)
+
+
+@click.command()
+@flags.paths
+@flags.fields(ReadOptions)
+@flags.threads
+def info(paths: tuple[Path, ...], threads: int | None, **values: Any) -> None:
+    """Say what the files hold, and anything odd about them."""
+    from ..measure.sentences import describe
+
+    with sf.workers(threads, progress=True):
+        scan = sf.read(paths, **flags.given(ReadOptions, values))
+        click.echo("\n".join(describe(scan)))
+
+
+@click.command()
+@flags.output()
+@click.option("--recipe", default="af647_cell", metavar="NAME|PATH", show_default=True)
+@click.option("--pixels", type=int, nargs=2, metavar="NY NX", help="Lines, and pixels in a line.")
+@click.option("--repeats", type=int)
+@click.option("--dwell-ms", type=float)
+@click.option("--step-nm", type=float)
+@click.option("--power-uw", type=float)
+@click.option("--buffer", metavar="NAME", help="Such as pbs; see docs/simulator.md.")
+@click.option("--faults/--no-faults", default=None, help="The instrument's faults and bleaching.")
+@flags.seed
+@flags.threads
+def simulate(output: Path, threads: int | None, **values: Any) -> None:
+    """Simulate a scan, photon by photon.
+
+    Writes one SPAD23 file for each repeat, scan.toml and truth.nc.
+    """
+    with sf.workers(threads, progress=True):
+        sf.simulate.write(output, **values)
+    click.echo(f"Wrote simulated photons to {output}")
