@@ -35,14 +35,28 @@ class Record(BaseModel):
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], source: str | Path) -> Self:
-        """Build the record from `values`, naming `source` in any error."""
+        """Build the record from `values`, naming `source` in any error.
+
+        Parameters
+        ----------
+        values : mapping
+            A value for each field to be set, in the unit that the field's name gives.
+        source : str or path
+            Where they came from.
+        """
         try:
             return cls(**values)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
 
     def replace(self, **changes: Any) -> Self:
-        """Return a checked copy with some values changed."""
+        """Return a checked copy with some values changed.
+
+        Parameters
+        ----------
+        **changes
+            New values for fields, in the units that their names give.
+        """
         kept = {name: getattr(self, name) for name in self.model_fields_set}
         return type(self)(**kept | changes)
 
@@ -52,17 +66,25 @@ def types_in(annotation: Any) -> list[Any]:
     return [annotation, *(inner for arg in get_args(annotation) for inner in types_in(arg))]
 
 
+def _locate(place: tuple[int | str, ...], record: type[Record]) -> tuple[type[Record], list[str]]:
+    """Return the record that holds a wrong key, and the keys that lead to it."""
+    path = []
+    for part in place:
+        if not isinstance(part, str) or part not in record.model_fields:
+            continue  # pydantic's path also names list items and the branches of a union
+        path.append(part)
+        kinds = types_in(record.model_fields[part].annotation)
+        nested = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Record)]
+        if not nested:
+            break
+        record = nested[0]
+    return record, path
+
+
 def _explain(error: ValidationError, record: type[Record]) -> str:
     problems: dict[str, list[str]] = {}
     for problem in error.errors():
-        # Walk down to the record that holds the key. Pydantic's path also names union branches.
-        owner, path, inside = record, [], True
-        for part in problem["loc"]:
-            if isinstance(part, str) and inside and part in owner.model_fields:
-                path.append(part)
-                kinds = types_in(owner.model_fields[part].annotation)
-                nested = [k for k in kinds if isinstance(k, type) and issubclass(k, Record)]
-                owner, inside = (nested[0], True) if nested else (owner, False)
+        owner, path = _locate(problem["loc"], record)
         key = ".".join(path)
         cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         if problem["type"] == "extra_forbidden":

@@ -3,18 +3,27 @@
 Results are always combined in the order of the work, so they never depend on who did it.
 """
 
+from __future__ import annotations
+
 import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
 from numbers import Integral
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from .errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from distributed import Future as DaskFuture
+
+_MOST_THREADS = 1024  # more is taken for a typing mistake
+_AHEAD = 2  # items queued for each thread: none runs dry, and few results wait in memory
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,7 +31,7 @@ Result = TypeVar("Result")
 
 class _Workers(NamedTuple):
     threads: int | None = None
-    client: Any = None
+    client: Client | None = None
     progress: bool | None = None
 
 
@@ -31,7 +40,7 @@ _current = ContextVar("workers", default=_Workers())  # noqa: B039 (it is immuta
 
 @contextmanager
 def workers(
-    threads: int | None = None, scheduler: Any = None, progress: bool | None = None
+    threads: int | None = None, scheduler: str | Client | None = None, progress: bool | None = None
 ) -> Iterator[None]:
     """Choose who does the work inside a ``with`` block.
 
@@ -44,18 +53,28 @@ def workers(
     progress : bool, optional
         Show progress bars on long work. Default: only in a terminal.
     """
-    if threads is not None and not (isinstance(threads, Integral) and 1 <= threads <= 1024):
-        raise InputError(f"threads = {threads!r} is not allowed: give a number from 1 to 1024.")
+    if threads is not None:
+        allowed = isinstance(threads, Integral) and 1 <= threads <= _MOST_THREADS
+        if not allowed:
+            raise InputError(
+                f"threads = {threads!r} is not allowed: give a number from 1 to {_MOST_THREADS}."
+            )
     with ExitStack() as stack:
         if isinstance(scheduler, str):
-            scheduler = stack.enter_context(_connect(scheduler))
-        given = {"threads": threads, "client": scheduler, "progress": progress}
-        chosen = {name: value for name, value in given.items() if value is not None}
-        stack.callback(_current.reset, _current.set(_current.get()._replace(**chosen)))
+            client = stack.enter_context(_connect(scheduler))
+        else:
+            client = scheduler
+        outer = _current.get()
+        chosen = _Workers(
+            outer.threads if threads is None else threads,
+            outer.client if client is None else client,
+            outer.progress if progress is None else progress,
+        )
+        stack.callback(_current.reset, _current.set(chosen))
         yield
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> Client:
     try:
         from distributed import Client
     except ImportError:
@@ -71,10 +90,15 @@ def _connect(address: str) -> Any:
         ) from None
 
 
+def asked_threads() -> int | None:
+    """Return the number of threads that `workers` was given, if any."""
+    return _current.get().threads
+
+
 def thread_count() -> int:
     """Return how many threads to use on this machine."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(_current.get().threads or cores or 1)
+    return int(asked_threads() or cores or 1)
 
 
 def ordered_map(
@@ -87,13 +111,13 @@ def ordered_map(
     from tqdm import tqdm
 
     _, client, progress = _current.get()
-    pending: deque[Any] = deque()
+    pending: deque[Future[Result] | DaskFuture] = deque()
     with ExitStack() as stack:
         if client is None or local:
             slots = thread_count()
             pool = ThreadPoolExecutor(slots)
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            submit = pool.submit
+            submit: Callable[..., Future[Result] | DaskFuture] = pool.submit
         else:
             slots = sum(client.nthreads().values())
             if not slots:
@@ -111,12 +135,12 @@ def ordered_map(
         )
         stack.enter_context(bar)
         for done in range(len(items)):
-            ahead = items[done + len(pending) : done + 2 * slots + 1]
+            ahead = items[done + len(pending) : done + _AHEAD * slots + 1]
             pending.extend(submit(function, item) for item in ahead)
             yield pending.popleft().result()
             bar.update()
 
 
-def _submit_whole(client: Any, function: Callable[[Any], Any], item: Any) -> Any:
+def _submit_whole(client: Client, function: Callable[[Item], Result], item: Item) -> DaskFuture:
     # The closure keeps Dask from taking the item apart in search of its own tasks.
     return client.submit(lambda: function(item), pure=False)

@@ -4,8 +4,9 @@ Only this package and the notebooks see both the simulator and the analysis.
 """
 
 from .panels import draw_image, draw_profiles, draw_section, mosaic
-from .places import Section, choose_region, dips, lone_sections, pair_section
+from .places import choose_region, lone_sections, pair_section
 from .report import Report, published
+from .sections import Section, dips
 from .sources import choose_delay, ism_psf, noise_free, scan, scans, settings, summed_trace
 
 __all__ = [

@@ -1,14 +1,30 @@
 """Panels that only the paper's figures need. Each draws into the axes that it is given."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import RegularPolygon
 
 from .. import plot
-from .._support.labels import lattice, length_unit
-from .places import Section
+from .._support.errors import InputError
+from .._support.labels import in_order, lattice, length_unit
+from ..plot.panels import by_detector
+from .sections import Floats, Section
+
+_COUNTED = ("clsm", "ism")  # these images are in photons; the others are correlations
+_SHORT_TITLES = plot.TITLES | {"sofism_fr": "Reweighted"}
+_SECTION_LOOK: dict[str, Any] = {"color": "white", "ls": "--", "lw": 0.9, "marker": "o", "ms": 2.5}
+_TIGHT_LEGEND: dict[str, Any] = {
+    "columnspacing": 0.9,
+    "handlelength": 1,
+    "handletextpad": 0.4,
+    "borderaxespad": 0,
+}
+# In pitches. A hexagonal array's rows are staggered by a half, and a square one's not at all.
+_LEAST_STAGGER = 0.25
 
 
 def draw_image(
@@ -19,64 +35,130 @@ def draw_image(
     section: Section | None = None,
     **look: Any,
 ) -> None:
-    """Show one of the images with its colour bar and a section, or say that it is missing."""
-    title = f"{plot.plain(label)}: " * bool(label) + plot.TITLES[name]
+    """Show one of the images with its colour bar and a section, or say that it is missing.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw.
+    images : xarray.Dataset
+        Images (y, x), in photons or in counts² / bin².
+    name : str
+        The one to show, such as ``"ism"``.
+    label : str
+        Plain text to put before the title.
+    section : Section, optional
+        A line to mark, in the unit of the images' coordinates.
+    **look
+        Keywords of `plot.image`.
+    """
+    title = plot.TITLES[name]
+    if label:
+        title = f"{plot.plain(label)}: {title}"
     if name not in images:
         axes.set(title=title, xticks=[], yticks=[], frame_on=False, box_aspect=1)
         axes.text(0.5, 0.5, "none: the PSF is not known", ha="center", color="0.4")
         return
-    counted = "sofism" not in name
     shown = plot.image(axes, images[name], title, **look)
     if section:
         draw_section(axes, section)
-    unit = "photons" if counted else "counts² / bin²"
-    bar = axes.figure.colorbar(shown, axes.inset_axes((0, -0.06, 1, 0.04)), location="bottom")
-    bar.set_label(unit, size=7.5, labelpad=1)
+
+    below = axes.inset_axes((0, -0.06, 1, 0.04))
+    bar = axes.figure.colorbar(shown, below, location="bottom")
+    bar.set_label("photons" if name in _COUNTED else "counts² / bin²", size=7.5, labelpad=1)
     bar.ax.tick_params(labelsize=7, length=2, pad=1)
     bar.ax.locator_params(nbins=4)
     bar.outline.set_visible(False)
 
 
 def draw_section(axes: Axes, section: Section, **look: Any) -> None:
-    """Mark a cross-section on an image, with a dot at its start."""
+    """Mark a cross-section on an image, with a dot at its start.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        The axes that show the image.
+    section : Section
+        In the unit of the image's coordinates.
+    **look
+        Keywords of Matplotlib's ``plot``.
+    """
     y, x = np.transpose([section.start, section.end])
-    usual: Any = {"color": "white", "ls": "--", "lw": 0.9, "marker": "o", "ms": 2.5}
-    axes.plot(x, y, markevery=[0], **usual | look)
+    axes.plot(x, y, markevery=[0], **_SECTION_LOOK | look)
 
 
-def draw_profiles(axes: Axes, images: xr.Dataset, section: Section, names: Any) -> None:
-    """Plot the named images along a section, each divided by its peak."""
+def draw_profiles(axes: Axes, images: xr.Dataset, section: Section, names: Iterable[str]) -> None:
+    """Plot images along a section, each divided by its peak.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw.
+    images : xarray.Dataset
+        Images (y, x), in any unit.
+    section : Section
+        In the unit of the images' coordinates.
+    names : iterable of str
+        The images to plot. One that is missing is left out.
+    """
     axes.axhline(0, color="0.7", lw=0.6)
-    for name in (name for name in names if name in images):
+    for name in names:
+        if name not in images:
+            continue
         profile = section.of(images[name])
-        label = plot.TITLES[name].removesuffix(" SOFISM")
-        look: Any = {"color": plot.COLOURS[name], "label": label}
-        axes.plot(profile["distance"], profile / (abs(profile).max() + 1e-300), **look)
+        peak = float(abs(profile).max()) or 1.0
+        colour, label = plot.COLOURS[name], _SHORT_TITLES[name]
+        axes.plot(profile["distance"], profile / peak, color=colour, label=label)
     axes.set(xlabel=f"Distance ({length_unit(images)})", ylabel="Normalised signal")
-    axes.set_ylim(top=1.2)
-    axes.set_yticks([tick for tick in np.arange(-1, 1.1, 0.5) if tick >= axes.get_ylim()[0]])
-    tight: Any = {"columnspacing": 0.9, "handlelength": 1, "handletextpad": 0.4, "borderaxespad": 0}
-    axes.legend(loc="upper center", ncols=4, **tight)
+    bottom, _ = axes.set_ylim(top=1.2)  # room for the legend
+    ticks = np.linspace(-1, 1, 5)
+    axes.set_yticks(ticks[ticks >= bottom])
+    axes.legend(loc="upper center", ncols=4, **_TIGHT_LEGEND)
 
 
 def mosaic(axes: Axes, images: xr.DataArray, used: xr.DataArray) -> None:
-    """Draw each detector's image (detector, y, x) at its place in the array, on its own scale.
+    """Draw each detector's image at its place in the array, on its own scale.
 
-    A cross marks the middle of each tile. Detectors that were left out are grey.
+    A cross marks the middle of each tile.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw.
+    images : xarray.DataArray (detector, y, x)
+        In any unit. Without the coordinates `element_y` and `element_x`, the tiles fill a square.
+    used : xarray.DataArray (detector,) of bool
+        Detectors that were left out are grey.
     """
-    from matplotlib.patches import RegularPolygon
+    images = by_detector(in_order(images, "detector", "y", "x"))
+    try:
+        images, used = xr.align(images, by_detector(used), join="exact")
+    except ValueError:
+        raise InputError(
+            "The images and `used` have different detectors. Select the same in both."
+        ) from None
+    places = _tile_places(images)
+    if np.ptp(places[:, 1] % 1) > _LEAST_STAGGER:
+        corners, radius, turn, reach = 6, 0.56, 0.0, 0.56
+    else:
+        corners, radius, turn, reach = 4, 0.68, np.pi / 4, 0.5
 
-    places = lattice(images)
-    if places is None:
-        places = np.transpose(np.divmod(np.arange(len(images)), np.ceil(np.sqrt(len(images)))))
-    hexagonal = np.ptp(places[:, 1] % 1) > 0.25
-    corners, radius, turn = (6, 0.56, 0.0) if hexagonal else (4, 0.68, np.pi / 4)
-    reach = radius if hexagonal else 0.5
     for image, (y, x), lit in zip(images.values, places, used.values, strict=True):
         tile = RegularPolygon((x, y), corners, radius=radius, orientation=turn, fill=False, lw=0)
         extent = (x - reach, x + reach, y + reach, y - reach)
         shown = axes.imshow(image, "magma" if lit else "gray", extent=extent)
         shown.set_clip_path(axes.add_patch(tile))
         axes.plot(x, y, "+", color="cyan", ms=4, mew=0.7)
-    (top, left), (bottom, right) = places.min(0) - reach, places.max(0) + reach
+    top, left = places.min(0) - reach
+    bottom, right = places.max(0) + reach
     axes.set(xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[], frame_on=False)
+
+
+def _tile_places(images: xr.DataArray) -> Floats:
+    """Return each tile's row and column (detector, 2), in pitches."""
+    places = lattice(images)
+    if places is not None:
+        return places
+    count = images.sizes["detector"]
+    columns = np.ceil(np.sqrt(count))
+    return np.transpose(np.divmod(np.arange(count), columns))

@@ -1,166 +1,189 @@
-"""Choose from the data where to scan and where to take cross-sections."""
+"""Choose from the data where to scan and where to take cross-sections.
 
-from typing import Any, NamedTuple, Self
+The thresholds here were found by trial. They choose places, and enter no measured number.
+"""
+
+import math
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from .._support.errors import InputError
-from .._support.labels import length_unit, steps
-from ..measure import cross_section, feature_mask, undershoot
+from .._support.labels import in_order, steps
+from ..measure import feature_mask
+from .sections import Floats, Section, corner, depth, usual_size
 
-_LENGTH_NM, _WIDTH_NM, _USUAL_STEP_NM = 1200, 200, 50
-_ALONG = np.linspace(-1, 1, 25)
+_FULL_AT_MEANS = 2  # light past this many times the mean fills a window no further
+
+_ALONG = np.linspace(-1, 1, 25)  # where a candidate is sampled, in half lengths
+_ASIDE = np.linspace(-0.5, 0.5, 5)  # and in widths
 _MIDDLE = _ALONG.size // 2
-_MOST_SECTIONS = 50_000
+_MOST_SECTIONS = 50_000  # bounds the time and memory of a search in a large image
+# A single filament may lie just under Otsu's threshold; far under it there is only noise.
+_FAINTEST_OF_OTSU = 0.7
+_WIDEST_MARGIN = 1 / 8  # of the field, so that a small one keeps some room
+
+_HALF = 0.5
+_HIGHEST_FLANK = 0.48  # of the peak: just under half, so that CLSM has a FWHM
+_BROADEST = 1.15  # times the narrowest; a broader feature may be two
+_CLOSEST_WIDTHS = 1.25  # sections that overlapped would share their noise
+
+_PAIR_DIRECTIONS = 12
+_PAIR_REACH = 7  # samples to either side of the middle, in which both features lie
+_LOWEST_MIDDLE = 0.75  # of the peak, so that the pair is the section's brightest part
+_SHARPENING_SAMPLES = 3  # the blur of an unsharp mask
 
 
-class Section(NamedTuple):
-    """A line from `start` to `end`, each (y, x), and the `width` to average over."""
-
-    start: NDArray[np.float64]
-    end: NDArray[np.float64]
-    width: float
-
-    @classmethod
-    def between(cls, ends: Any, image: xr.DataArray) -> Self:
-        """Return the section [y0, x0, y1, x1] of an image."""
-        last = np.tile([image["y"].values[-1], image["x"].values[-1]], 2)
-        place = np.asarray(ends, float)
-        if (
-            place.shape != (4,)
-            or (place != place.clip(0, last)).any()
-            or not any(place[:2] - place[2:])
-        ):
-            raise InputError(
-                f"The cross-section {ends} is no line in the image. Give [y0, x0, y1, x1], with y "
-                f"from 0 to {last[0]:g} and x from 0 to {last[1]:g} {length_unit(image)}."
-            )
-        return cls(place[:2], place[2:], _size(image)[1])
-
-    def of(self, image: xr.DataArray) -> xr.DataArray:
-        """Return an image's profile (distance,) along this line."""
-        return cross_section(image, *self).dropna("distance")  # a narrow field cuts it short
-
-
-def choose_region(coarse: xr.DataArray, size: Any) -> NDArray[np.float64]:
-    """Return the centre (y, x) of the window of `size` that is most evenly filled with light.
+def choose_region(coarse: xr.DataArray, size: ArrayLike) -> Floats:
+    """Return the centre (y, x) of the window that is most evenly filled with light.
 
     That is where many thin filaments run. A bright bundle would outshine them, and counts against.
+
+    Parameters
+    ----------
+    coarse : xarray.DataArray (y, x)
+        An overview of the sample, in photons.
+    size : (y, x)
+        The window's height and width. They and the centre are in the coordinates' unit.
     """
+    coarse = in_order(coarse, "y", "x")
+    step = steps(coarse)
+    window = np.round(np.divide(size, step)).astype(int).clip(min=1)
+
     light = ndimage.gaussian_filter(coarse.values.astype(float), 1)
-    window = np.maximum(np.round(size / steps(coarse)).astype(int), 1)
-    filled = ndimage.uniform_filter(np.minimum(light, 2 * light.mean()), window, mode="constant")
+    capped = np.minimum(light, _FULL_AT_MEANS * light.mean())
+    filled = ndimage.uniform_filter(capped, window, mode="constant")
     brightest = ndimage.maximum_filter(light, window + 2) + light.mean()
     score = ndimage.gaussian_filter(filled / brightest, 1)
-    return np.unravel_index(score.argmax(), score.shape) * steps(coarse)
-
-
-def _size(image: xr.DataArray) -> tuple[float, float]:
-    """Return a section's length and width, shrunk to fit a small field."""
-    unit_nm = 1 if length_unit(image) == "nm" else _USUAL_STEP_NM
-    field = (steps(image) * (np.array(image.shape) - 1)).max()
-    length = min(_LENGTH_NM / unit_nm, 0.7 * field)
-    return length, length * _WIDTH_NM / _LENGTH_NM
-
-
-def _candidates(ism: xr.DataArray, *others: xr.DataArray, directions: int = 1) -> list[Any]:
-    """Return sections through the features of `ism`, and each image's profiles on them.
-
-    At each place the first of the `directions` is square across the feature.
-    """
-    (length, width), step = _size(ism), steps(ism)
-    # A single filament may lie just under Otsu's threshold; far under it there is only noise.
-    least = max(np.median(ism), 0.7 * ism.values[feature_mask(ism).values].min())
-    pixels = np.argwhere(ism.values >= least)
-    pixels = pixels[:: -(-len(pixels) * directions // _MOST_SECTIONS)]
-    # Across a filament is the direction in which the blurred image curves down most.
-    yy, yx, xx = (
-        ndimage.gaussian_filter(ism.values, width / step, order, float, "nearest")[tuple(pixels.T)]
-        / (step**order).prod()
-        for order in ((2, 0), (1, 1), (0, 2))
-    )
-    angle = np.arctan2(-2 * yx, yy - xx) / 2 + np.pi * np.arange(directions)[:, None] / directions
-    across = np.stack([np.sin(angle).ravel(), np.cos(angle).ravel()], 1)
-    centre, half = np.tile(pixels * step, (directions, 1)), across * length / 2
-    last = (np.array(ism.shape) - 1) * step
-    # Reassignment lacks data at the field's edge.
-    fits = (abs(centre - last / 2) + abs(half) + np.minimum(width / 2, last / 8) <= last / 2).all(1)
-    fits |= not fits.any()
-    centre, half, along = centre[fits], half[fits], across[fits, ::-1] * [width, -width]
-    aside = np.linspace(-0.5, 0.5, 5)[:, None, None, None]
-    points = np.transpose((centre + _ALONG[:, None, None] * half + aside * along) / step)
-    profiles = (
-        ndimage.map_coordinates(image.values, points, float, 1, "nearest").mean(-1)
-        for image in (ism, *others)
-    )
-    return [[Section(a - b, a + b, width) for a, b in zip(centre, half, strict=True)], *profiles]
-
-
-def _depth(profiles: NDArray[Any]) -> NDArray[Any]:
-    """Return how far each sample lies below the lower of the highest points to its two sides."""
-    left = np.maximum.accumulate(profiles, -1)
-    return np.minimum(left, np.maximum.accumulate(profiles[..., ::-1], -1)[..., ::-1]) - profiles
+    best = np.unravel_index(score.argmax(), score.shape)
+    return corner(coarse, 0) + best * step
 
 
 def lone_sections(images: xr.Dataset, count: int) -> list[Section]:
-    """Return up to `count` sections that each cross one narrow feature, the narrowest first.
+    """Return sections that each cross one narrow feature, the narrowest first.
 
     Only CLSM and ISM are looked at, so the noise of SOFISM cannot flatter its width.
+
+    Parameters
+    ----------
+    images : xarray.Dataset
+        `clsm` and `ism` (y, x), in photons.
+    count : int
+        The most sections to return.
     """
-    sections, ism, clsm = _candidates(images["ism"], images["clsm"])
-    flanks = np.maximum(clsm[:, :_MIDDLE].min(1), clsm[:, _MIDDLE:].min(1))
-    alone = (ism.argmax(1) == _MIDDLE) & (flanks < 0.48 * clsm[:, _MIDDLE])
+    images = in_order(images, "y", "x")
+    sections, (ism, clsm) = _candidates(images["ism"], images["clsm"])
+    left, right = clsm[:, :_MIDDLE].min(1), clsm[:, _MIDDLE:].min(1)
+    falls_off = np.maximum(left, right) < _HIGHEST_FLANK * clsm[:, _MIDDLE]
+    alone = falls_off & (ism.argmax(1) == _MIDDLE)
+
+    # The area above half of the peak is a smooth stand-in for the FWHM.
+    shape = ism[alone] / ism[alone, _MIDDLE, None]
     breadth = np.full(alone.size, np.inf)
-    breadth[alone] = np.clip(ism[alone] / ism[alone, _MIDDLE, None] - 0.5, 0, None).sum(1)
+    breadth[alone] = (shape - _HALF).clip(min=0).sum(1)
+    narrow = np.count_nonzero(breadth < _BROADEST * breadth.min())
+
     chosen: list[Section] = []
-    for n in np.argsort(breadth)[: (breadth < 1.15 * breadth.min()).sum()]:
-        # Sections that overlapped would share their noise.
-        apart = (np.hypot(*(sections[n].start + sections[n].end - a - b)) / 2 for a, b, _ in chosen)
-        if all(distance >= 1.25 * sections[n].width for distance in apart):
+    for n in np.argsort(breadth)[:narrow]:
+        if all(_apart(sections[n], other) for other in chosen):
             chosen.append(sections[n])
     return chosen[:count]
 
 
-def pair_section(images: xr.Dataset, ends: Any = None) -> Section:
+def _apart(one: Section, other: Section) -> bool:
+    between_middles = (one.start + one.end - other.start - other.end) / 2
+    return np.hypot(*between_middles) >= _CLOSEST_WIDTHS * one.width
+
+
+def pair_section(images: xr.Dataset, ends: ArrayLike | None = None) -> Section:
     """Return the section where ISM comes nearest to parting two features, and yet shows no dip.
 
     Only ISM is looked at, since a search through a noisy SOFISM image would always find a dip.
-    Given `ends`, [y0, x0, y1, x1], replace the choice.
+
+    Parameters
+    ----------
+    images : xarray.Dataset
+        `ism` (y, x), in photons.
+    ends : [y0, x0, y1, x1], optional
+        A line to take instead, in the coordinates' unit.
     """
+    image = in_order(images["ism"], "y", "x")
     if ends is not None:
-        return Section.between(ends, images["ism"])
-    sections, ism = _candidates(images["ism"], directions=12)
-    ism = ism / (ism.max(1, keepdims=True) + 1e-300)
-    near = slice(_MIDDLE - 7, _MIDDLE + 8)
-    merged = _depth(ism[:, near]).max(1) <= 0
-    alike = (ism[:, _MIDDLE] > 0.75) & (ism[:, [0, -1]].max(1) < 0.5)
-    sharpened = 2 * ism - ndimage.gaussian_filter1d(ism, 3, mode="nearest")
-    return sections[np.lexsort([_depth(sharpened[:, near])[:, 7], alike, merged])[-1]]
+        return Section.between(ends, image)
+    sections, (ism,) = _candidates(image, directions=_PAIR_DIRECTIONS)
+    peak = ism.max(1, keepdims=True)
+    ism = ism / np.where(peak > 0, peak, 1)
+
+    near = slice(_MIDDLE - _PAIR_REACH, _MIDDLE + _PAIR_REACH + 1)
+    merged = depth(ism[:, near]).max(1) <= 0
+    dark_ends = np.maximum(ism[:, 0], ism[:, -1]) < _HALF
+    stands_alone = dark_ends & (ism[:, _MIDDLE] > _LOWEST_MIDDLE)
+    blurred = ndimage.gaussian_filter1d(ism, _SHARPENING_SAMPLES, mode="nearest")
+    sharpened = 2 * ism - blurred
+    hidden_dip = depth(sharpened[:, near])[:, _PAIR_REACH]
+    ranking = np.lexsort([hidden_dip, stands_alone, merged])  # the last key counts most
+    return sections[ranking[-1]]
 
 
-def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) -> dict[str, Any]:
-    """Return each image's dip in % of the lower peak, with its error, truth and undershoot.
+def _candidates(
+    ism: xr.DataArray, *others: xr.DataArray, directions: int = 1
+) -> tuple[list[Section], list[Floats]]:
+    """Return sections through the features of `ism`, and each image's profiles on them.
 
-    The peaks are placed where ISM curves down most, and the valley where it does so least, so
-    noise in SOFISM cannot choose them. Merged features have a dip below zero.
+    At each place the first of the `directions` is square across the feature.
     """
-    guide = section.of(images["ism"]).values
-    edge = guide.size // 5
-    bend = -ndimage.gaussian_filter1d(guide, guide.size / 32, order=2)[edge : guide.size - edge]
-    valley = 1 + _depth(bend)[1:-1].argmax()
-    places = edge + np.array([bend[:valley].argmax(), valley, valley + bend[valley:].argmax()])
+    length, width = usual_size(ism)
+    step = steps(ism)
+    pixels = _feature_pixels(ism)
+    stride = math.ceil(len(pixels) * directions / _MOST_SECTIONS)
+    pixels = pixels[::stride]
 
-    def dip(heights: NDArray[Any]) -> Any:
-        lower = heights[..., ::2].min(-1)
-        return 100 * (1 - heights[..., 1] / np.where(lower > 0, lower, np.nan))
+    turns = np.pi * np.arange(directions)[:, None] / directions
+    angle = (_angle_across(ism, pixels, width) + turns).ravel()
+    across = np.stack([np.sin(angle), np.cos(angle)], 1)
+    centre = np.tile(pixels * step, (directions, 1))  # from the first pixel
+    half = across * length / 2
 
-    found = {}
-    for name in (name for name in ("ism", "sofism", "sofism_fr") if name in images):
-        parts = np.array([section.of(part)[places] for part in images[f"{name}_stretches"]])
-        error = dip(parts.sum(0) - parts).std() * np.sqrt(len(parts) - 1)  # the jackknife
-        known = dip(section.of(truth[name]).values[places]) if truth else None
-        found[name] = dip(parts.sum(0)), error, known, undershoot(section.of(images[name]))
-    return found
+    keep = _inside(ism, centre, half, width)
+    centre, half, across = centre[keep], half[keep], across[keep]
+    sideways = across[:, ::-1] * [width, -width]
+    lines = centre + _ALONG[:, None, None] * half
+    strips = lines + _ASIDE[:, None, None, None] * sideways
+    points = np.transpose(strips / step)  # (axis, section, along, aside)
+    profiles = [
+        ndimage.map_coordinates(image.values, points, float, order=1, mode="nearest").mean(-1)
+        for image in (ism, *others)
+    ]
+
+    centre = centre + corner(ism, 0)
+    pairs = zip(centre - half, centre + half, strict=True)
+    return [Section(start, end, width) for start, end in pairs], profiles
+
+
+def _feature_pixels(ism: xr.DataArray) -> NDArray[np.intp]:
+    """Return the row and column (pixel, 2) of each pixel that lies on a feature."""
+    otsu = ism.values[feature_mask(ism).values].min()
+    least = max(np.median(ism), _FAINTEST_OF_OTSU * otsu)
+    return np.argwhere(ism.values >= least)
+
+
+def _angle_across(ism: xr.DataArray, pixels: NDArray[np.intp], blur: float) -> Floats:
+    """Return the direction in which the blurred image curves down most: across a filament."""
+    step = steps(ism)
+
+    def curvature(*order: int) -> Floats:
+        per_pixel = ndimage.gaussian_filter(ism.values, blur / step, order, float, "nearest")
+        return per_pixel[tuple(pixels.T)] / (step**order).prod()
+
+    yy, yx, xx = curvature(2, 0), curvature(1, 1), curvature(0, 2)
+    return np.arctan2(-2 * yx, yy - xx) / 2
+
+
+def _inside(ism: xr.DataArray, centre: Floats, half: Floats, width: float) -> NDArray[np.bool_]:
+    """Tell which sections keep off the edge, where reassignment lacks data. If none does, all."""
+    field = (np.array(ism.shape) - 1) * steps(ism)
+    margin = np.minimum(width / 2, _WIDEST_MARGIN * field)
+    reach = abs(centre - field / 2) + abs(half) + margin
+    inside = (reach <= field / 2).all(1)
+    return inside if inside.any() else np.ones_like(inside)

@@ -8,45 +8,91 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.patheffects import withStroke
 
-from .._support.labels import length_unit, steps
+from .._support.labels import Labelled, in_order, length_unit, steps
 from ..measure.verdict import HUM_SIGNIFICANT
 from .style import TITLES
+
+_BLUE, _PALE_BLUE, _ORANGE = "#0072B2", "#BFDCEF", "#D55E00"
+_LEAST_RANGE = 1e-30  # an empty image still needs a colour scale
+_BAR_ROUNDING = 1.0001  # lets a scale bar of exactly a third of the width pass
+_DARKEST_SHARE = 0.1  # of the pixels, taken to show the background
+_LOWEST_OF_MEDIAN = 0.01  # the filter's notches would stretch a spectrum's axis without end
+_SHIFT_MARGIN = 1.45  # room for the outermost markers
+
+
+def by_detector(data: Labelled) -> Labelled:
+    """Return `data` with its detectors' numbers rising, the order in which they are drawn."""
+    return data.sortby("detector") if "detector" in data.indexes else data
 
 
 def image(
     axes: Axes, values: xr.DataArray, title: str | None = None, *, bar: bool = True, **look: Any
 ) -> AxesImage:
-    """Show an image (y, x) with a scale bar. Negative pixels are clipped, for display only.
+    """Show an image. Negative pixels are clipped, for display only.
 
-    The first scanned line is at the top, and the axes are in the coordinates' unit. Further
-    keywords go to ``imshow``.
+    The least y, which is the first scanned line, is at the top.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw. They take the coordinates' unit: nm, or else pixels.
+    values : xarray.DataArray (y, x)
+        In any unit.
+    title : str, optional
+        Default: the usual title for the array's name.
+    bar : bool
+        Whether to draw a scale bar.
+    **look
+        Keywords of Matplotlib's ``imshow``.
     """
-    (dy, dx), y, x = steps(values), values["y"].values, values["x"].values
-    extent = (x[0] - dx / 2, x[-1] + dx / 2, y[-1] + dy / 2, y[0] - dy / 2)
-    pixels = values.transpose("y", "x").values
+    values = in_order(values, "y", "x")
+    dy, dx = steps(values)
+    y, x = values["y"].values, values["x"].values
+    left, right = x[0] - dx / 2, x[-1] + dx / 2
+    top, bottom = y[0] - dy / 2, y[-1] + dy / 2
     if "norm" not in look:
-        look = {"vmin": 0, "vmax": max(float(np.nanmax(pixels)), 1e-30)} | look
+        brightest = float(np.nanmax(values.values))
+        look = {"vmin": 0, "vmax": max(brightest, _LEAST_RANGE)} | look
     look.setdefault("cmap", "magma")
-    shown = axes.imshow(pixels, extent=extent, **look)
+
+    shown = axes.imshow(values.values, extent=(left, right, bottom, top), **look)
     axes.set(xticks=[], yticks=[], frame_on=False, autoscale_on=False)
     axes.set_title(TITLES.get(str(values.name), "") if title is None else title)
     if bar:
-        _scale_bar(axes, extent[1] - extent[0], length_unit(values))
+        _scale_bar(axes, right - left, length_unit(values))
     return shown
 
 
 def _scale_bar(axes: Axes, width: float, unit: str) -> None:
-    decade = 10 ** np.floor(np.log10(width / 3))
-    length = max(size * decade for size in (1, 2, 5) if size * decade <= width / 3 * 1.0001)
-    label = f"{length / 1e3:g} µm" if unit == "nm" and length >= 1e3 else f"{length:g} {unit}"
-    look: Any = {"transform": axes.transAxes, "color": "white"}
+    longest = width / 3
+    decade = 10 ** np.floor(np.log10(longest))
+    round_lengths = decade * np.array([1, 2, 5])
+    length = round_lengths[round_lengths <= longest * _BAR_ROUNDING].max()
+    label = f"{length:g} {unit}"
+    if unit == "nm" and (length_um := length / 1e3) >= 1:
+        label = f"{length_um:g} µm"
+
+    look: dict[str, Any] = {"transform": axes.transAxes, "color": "white"}
     look["path_effects"] = [withStroke(linewidth=1.5, foreground="black", alpha=0.6)]
-    axes.plot([0.95 - length / width, 0.95], [0.05, 0.05], lw=2.5, solid_capstyle="butt", **look)
-    axes.text(0.95, 0.075, label, ha="right", va="bottom", fontsize=7.5, **look)
+    right, height = 0.95, 0.05
+    ends = [right - length / width, right]
+    axes.plot(ends, [height, height], lw=2.5, solid_capstyle="butt", **look)
+    axes.text(right, 0.075, label, ha="right", va="bottom", fontsize=7.5, **look)
 
 
 def curves(axes: Axes, data: xr.Dataset, *, log: bool = False) -> None:
-    """Plot the cross- and autocorrelation against delay, from one bin on."""
+    """Plot the cross- and autocorrelation against delay, from one bin on.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw.
+    data : xarray.Dataset
+        `correlation` or `autocorrelation` (delay,), in counts² / bin² against µs.
+    log : bool
+        Whether the delay axis is logarithmic.
+    """
+    data = in_order(data, "delay")
     axes.axhline(0, color="0.7", lw=0.6)
     for name, label in (("correlation", "cross"), ("autocorrelation", "auto")):
         if name in data:
@@ -58,24 +104,45 @@ def curves(axes: Axes, data: xr.Dataset, *, log: bool = False) -> None:
 
 
 def spectrum(axes: Axes, data: xr.Dataset) -> None:
-    """Plot the filtered intensity's spectrum, and the part that keeps its phase between dwells."""
-    data = data.isel(frequency=slice(1, None))
+    """Plot the filtered intensity's spectrum, and the part that keeps its phase between dwells.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw.
+    data : xarray.Dataset
+        `spectrum`, `hum` and `hum_error` (frequency,), in counts² / bin² against Hz.
+    """
+    data = in_order(data, "frequency").isel(frequency=slice(1, None))
     axes.loglog(data["frequency"], data["spectrum"], label="all")
     clear = data["hum"].where(data["hum"] > HUM_SIGNIFICANT * data["hum_error"])
     label = "steady oscillations" if clear.notnull().any() else "no steady oscillation"
     axes.plot(data["frequency"], clear, "o", label=label)
     axes.set(xlabel="Frequency (Hz)", ylabel="Power (counts² / bin²)")
-    axes.set_ylim(bottom=max(axes.get_ylim()[0], 0.01 * float(data["spectrum"].median())))
+    floor = _LOWEST_OF_MEDIAN * float(data["spectrum"].median())
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], floor))
     axes.legend()
 
 
 def detectors(axes: Axes, data: xr.Dataset) -> None:
-    """Plot each detector's counts in a dwell, over the image and where it is darkest."""
+    """Plot each detector's counts in a dwell, over the image and where it is darkest.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw.
+    data : xarray.Dataset
+        `counts` (detector, y, x) in photons, `visits` (y, x) in dwells, and `used` (detector,).
+    """
+    data = by_detector(in_order(data, "detector", "y", "x"))
     rates = data["counts"] / data["visits"].where(data["visits"] > 0)
-    light, used = rates.median("detector"), data["used"].values
-    dark = rates.where(light <= light.quantile(0.1)).mean(["y", "x"])
-    place, faces = np.arange(used.size), np.where(used, "#BFDCEF", "white").tolist()
-    axes.bar(place, rates.mean(["y", "x"]), color=faces, edgecolor="#0072B2", lw=0.7)
+    light = rates.median("detector")
+    darkest = light <= light.quantile(_DARKEST_SHARE)
+    dark = rates.where(darkest).mean(["y", "x"])
+
+    place = np.arange(data.sizes["detector"])
+    faces = np.where(data["used"].values, _PALE_BLUE, "white").tolist()
+    axes.bar(place, rates.mean(["y", "x"]), color=faces, edgecolor=_BLUE, lw=0.7)
     axes.plot(place, dark, "o", color="k", label="where the sample is darkest")
     axes.set_xticks(place, data["detector"].values, fontsize=7)
     axes.set(xlabel="Detector", ylabel="Counts in a dwell")
@@ -83,17 +150,29 @@ def detectors(axes: Axes, data: xr.Dataset) -> None:
 
 
 def shifts(axes: Axes, result: xr.Dataset) -> None:
-    """Plot each detector's shift with its number. Detectors that were left out are hollow."""
-    (y, x), used = result["shift"].transpose("axis", "detector").values, result["used"].values
-    off = result["off_lattice"].values & used
+    """Plot each detector's shift with its number. Detectors that were left out are hollow.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw.
+    result : xarray.Dataset
+        From `reconstruct`: `shift` (detector, axis) in the unit of `y` and `x`, and `used` and
+        `off_lattice` (detector,). Shifts off the lattice are orange.
+    """
+    result = by_detector(in_order(result, "detector", "axis"))
+    y, x = result["shift"].values.T
+    used = result["used"].values
+    faces = np.where(used, _PALE_BLUE, "white")
+    faces = np.where(used & result["off_lattice"].values, _ORANGE, faces)
+    edges = np.where(used, _BLUE, "0.65").tolist()
+    axes.scatter(x, y, 150, faces, edgecolors=edges, linewidths=0.7)
+    for number, at_x, at_y in zip(result["detector"].values, x, y, strict=True):
+        axes.text(at_x, at_y, str(number), ha="center", va="center", size=6.5, clip_on=True)
+
     # A junk shift of an unused detector should not squeeze the rest together.
-    reach = 1.45 * max(np.abs([y[used], x[used]]).max(), 0.5 * steps(result).max())
-    colours = np.where(off, "#D55E00", np.where(used, "#BFDCEF", "white"))
-    axes.scatter(
-        x, y, 150, colours, edgecolors=np.where(used, "#0072B2", "0.65").tolist(), linewidths=0.7
-    )
-    for number, *place in zip(result["detector"].values, x, y, strict=True):
-        axes.text(place[0], place[1], str(number), ha="center", va="center", size=6.5, clip_on=True)
+    largest = np.abs([y[used], x[used]]).max()
+    reach = _SHIFT_MARGIN * max(largest, steps(result).max() / 2)
     unit = length_unit(result)
     axes.set(xlabel=f"Shift along x ({unit})", ylabel=f"Shift along y ({unit})", aspect="equal")
     axes.set(xlim=(-reach, reach), ylim=(reach, -reach))

@@ -1,11 +1,13 @@
 """One look for every figure."""
 
+from collections.abc import Iterable
 from string import ascii_lowercase
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from cycler import cycler
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
@@ -18,7 +20,7 @@ TITLES = {
     "sofism_fr": "Reweighted SOFISM",
     "sofism_error": "Error of SOFISM",
 }
-STYLE: Any = {
+STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=_CYCLE),
     "axes.spines.right": False,
     "axes.spines.top": False,
@@ -42,18 +44,36 @@ def use_style() -> None:
 
 
 def stamp(figure: Figure) -> None:
-    """Mark a figure as made from simulated photons, once, in a line of its own at the bottom."""
+    """Mark a figure as made from simulated photons, once, in a line of its own at the bottom.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+        It is changed in place.
+    """
     if not any(text.get_gid() == "stamp" for text in figure.texts):
-        look: Any = {"ha": "right", "fontsize": 7.5, "style": "italic", "color": "0.35"}
+        look: dict[str, Any] = {"ha": "right", "fontsize": 7.5, "style": "italic", "color": "0.35"}
         figure.supxlabel("simulated photons", x=0.995, gid="stamp", **look)
 
 
-def letters(axes: Any) -> None:
-    """Letter the panels a, b, c in the order given."""
-    for letter, panel in zip(ascii_lowercase, np.ravel(list(axes)), strict=False):
+def letters(axes: Iterable[Axes]) -> None:
+    """Letter the panels a, b, c in the order given.
+
+    Parameters
+    ----------
+    axes : iterable of matplotlib.axes.Axes
+        A grid of them is lettered row by row.
+    """
+    for letter, panel in zip(ascii_lowercase, np.array(list(axes)).flat, strict=False):
         panel.set_title(letter, loc="left", fontweight="bold", fontsize=10)
 
 
 def plain(text: object) -> str:
-    """Return a user's text in a form that matplotlib will not take for mathematics."""
+    """Return a user's text in a form that matplotlib will not take for mathematics.
+
+    Parameters
+    ----------
+    text : str
+        A label or a file's name. Anything else is turned into text.
+    """
     return str(text).replace("$", r"\$")

@@ -1,5 +1,7 @@
 """Execute notebooks with papermill, each in a fresh kernel of this very Python."""
 
+from __future__ import annotations
+
 import asyncio
 import copy
 import os
@@ -11,13 +13,23 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._support.errors import InputError
-from .._support.workers import _current, ordered_map, thread_count, workers
+from .._support.workers import asked_threads, ordered_map, thread_count, workers
+
+if TYPE_CHECKING:
+    from jupyter_client import AsyncKernelManager
+    from nbformat import NotebookNode
+    from papermill.clientwrap import PapermillNotebookClient
+    from papermill.engines import NotebookExecutionManager
 
 # A kernel uses every core for its heavy steps. A second one fills the gaps; more only cost memory.
 KERNELS = 2
+_STARTUP_S = 300  # a busy machine may be slow to start a kernel
+_WATCH_S = 0.1  # how often a running job looks whether it was interrupted
+_WIND_DOWN_S = 1  # how long an interrupt waits for the kernels to be killed
+_LONGEST_SOCKET_FOLDER = 90  # in bytes: macOS allows a socket's whole path 104
 
 
 class NotebookError(RuntimeError):
@@ -28,8 +40,8 @@ class Job(NamedTuple):
     """One run of a notebook. It works in `scratch`, and its files are bound for `home`."""
 
     name: str
-    notebook: Any
-    values: dict[str, Any]
+    notebook: NotebookNode
+    values: dict[str, object]
     takes_output_dir: bool
     scratch: Path
     home: Path
@@ -42,8 +54,11 @@ def execute_all(jobs: list[Job], lease: Path) -> list[Exception | None]:
     them through the shared storage, whichever machine they are on.
     """
     (lease / "go").touch()
-    caller, asked, kernels = Path.cwd(), _current.get().threads, min(KERNELS, thread_count())
-    share = asked and asked // min(kernels, len(jobs) or 1)
+    caller = Path.cwd()
+    kernels = min(KERNELS, thread_count())
+    at_once = min(kernels, len(jobs) or 1)
+    asked = asked_threads()
+    share = asked // at_once if asked else None
     try:
         with workers(threads=kernels):
             runs = ordered_map(lambda job: _execute(job, caller, lease, share), jobs, "notebooks")
@@ -51,51 +66,30 @@ def execute_all(jobs: list[Job], lease: Path) -> list[Exception | None]:
                 return list(runs)
     finally:
         (lease / "go").unlink()
-        deadline = time.monotonic() + 1
+        deadline = time.monotonic() + _WIND_DOWN_S
         while any(lease.iterdir()) and time.monotonic() < deadline:
             time.sleep(0.02)
 
 
 def _execute(job: Job, caller: Path, lease: Path, threads: int | None) -> Exception | None:
-    import nbformat
-    from jupyter_client import AsyncKernelManager
-    from jupyter_client.kernelspec import KernelSpecManager
-    from papermill.clientwrap import PapermillNotebookClient
+    # Papermill's own execute_notebook cannot set a kernel's folder or environment, other than by
+    # changing them for all threads, and reads braces in a path as a template.
     from papermill.engines import NotebookExecutionManager
 
-    notebook = copy.deepcopy(job.notebook)
-    notebook.metadata.papermill = {}
-    injected = nbformat.v4.new_code_cell(_assignments(job, job.scratch))
-    injected.metadata.tags = ["injected-parameters"]
-    if injected.source:
-        tagged = ["parameters" in cell.metadata.get("tags", ()) for cell in notebook.cells]
-        notebook.cells.insert(tagged.index(True) + 1, injected)
+    notebook, injected = _with_parameters(job)
     record = NotebookExecutionManager(notebook, progress_bar=False)
     record.notebook_start()
-    # With no folder to look in, Jupyter falls back on the running Python's own kernel.
-    manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
-    client = PapermillNotebookClient(record, km=manager, startup_timeout=300)
-    # Standing in for an Output widget can hang nbclient. This way its output goes to the cell.
-    client.widget_registry = {}
-    if threads:
-        limit = f"_workers = __import__('sofism_lib').workers({threads}); _workers.__enter__()"
-        client.extra_arguments = [f"--IPKernelApp.code_to_run={limit}"]
+    client = _client(record, threads)
     environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     error: Exception | None = None
-    with tempfile.TemporaryDirectory() as private, _leased(manager, lease):
-        manager.connection_file = str(Path(private, "k.json"))
-        if os.name == "posix" and len(os.fsencode(private)) < 90:  # the limit on a socket's path
-            manager.transport, manager.ip = "ipc", str(Path(private, "k"))  # no port to race for
+    with tempfile.TemporaryDirectory() as private, _leased(client.km, lease):
+        _connect_through(client.km, Path(private))
         job.scratch.mkdir(exist_ok=True)
         try:
-            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             client.execute(cleanup_kc=True, cwd=str(caller), env=environment, **quiet)
         except RuntimeError as cause:
-            begun = [
-                cell.source for cell in notebook.cells if cell.metadata.papermill["start_time"]
-            ]
-            where = f" Was memory short? It was running:\n{begun[-1]}" if begun else ""
-            error = NotebookError(f"{job.name}: Python stopped ({cause}).{where}")
+            error = _stopped(notebook, job, cause)
     if not (lease / "go").exists():
         return NotebookError(f"{job.name}: interrupted.")
     record.notebook_complete()
@@ -105,23 +99,72 @@ def _execute(job: Job, caller: Path, lease: Path, threads: int | None) -> Except
     return error
 
 
+def _with_parameters(job: Job) -> tuple[NotebookNode, NotebookNode]:
+    """Return a copy of the job's notebook, and the new cell in it that sets the parameters."""
+    import nbformat
+
+    notebook = copy.deepcopy(job.notebook)
+    notebook.metadata.papermill = {}
+    injected = nbformat.v4.new_code_cell(_assignments(job, job.scratch))
+    injected.metadata.tags = ["injected-parameters"]
+    if injected.source:
+        tagged = ["parameters" in cell.metadata.get("tags", ()) for cell in notebook.cells]
+        notebook.cells.insert(tagged.index(True) + 1, injected)
+    return notebook, injected
+
+
+def _client(record: NotebookExecutionManager, threads: int | None) -> PapermillNotebookClient:
+    from jupyter_client import AsyncKernelManager
+    from jupyter_client.kernelspec import KernelSpecManager
+    from papermill.clientwrap import PapermillNotebookClient
+
+    # With no folder to look in, Jupyter falls back on the running Python's own kernel.
+    manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+    client = PapermillNotebookClient(record, km=manager, startup_timeout=_STARTUP_S)
+    # Standing in for an Output widget can hang nbclient. This way its output goes to the cell.
+    client.widget_registry = {}
+    if threads:
+        # A `with sf.workers(threads)` that stays open for the kernel's life.
+        limit = f"import sofism_lib as _sf; _workers = _sf.workers({threads}); _workers.__enter__()"
+        client.extra_arguments = [f"--IPKernelApp.code_to_run={limit}"]
+    return client
+
+
+def _connect_through(manager: AsyncKernelManager, folder: Path) -> None:
+    """Keep the connection in a private folder: sockets there leave no port to race for."""
+    manager.connection_file = str(folder / "k.json")
+    if os.name == "posix" and len(os.fsencode(folder)) < _LONGEST_SOCKET_FOLDER:
+        manager.transport = "ipc"
+        manager.ip = str(folder / "k")
+
+
+def _stopped(notebook: NotebookNode, job: Job, cause: Exception) -> NotebookError:
+    message = f"{job.name}: Python stopped ({cause})."
+    begun = [cell for cell in notebook.cells if cell.metadata.papermill["start_time"]]
+    if begun:
+        message += f" Was memory short? It was running:\n{begun[-1].source}"
+    return NotebookError(message)
+
+
 def _assignments(job: Job, output_dir: Path) -> str:
-    values = job.values | ({"output_dir": str(output_dir)} if job.takes_output_dir else {})
+    values = dict(job.values)
+    if job.takes_output_dir:
+        values["output_dir"] = str(output_dir)
     return "\n".join(f"{name} = {value!r}" for name, value in values.items())
 
 
 @contextmanager
-def _leased(manager: Any, lease: Path) -> Iterator[None]:
+def _leased(manager: AsyncKernelManager, lease: Path) -> Iterator[None]:
     """Keep a mark in `lease` while the kernel lives, and kill the kernel once ``go`` is gone."""
     handle, mark = tempfile.mkstemp(dir=lease)
     os.close(handle)
     done = threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.1):
+        while not done.wait(_WATCH_S):
             if not (lease / "go").exists() and manager.has_kernel:
                 with suppress(AttributeError):  # it has just ended by itself
-                    asyncio.run(manager.provisioner.kill())
+                    asyncio.run(manager.provisioner.kill())  # type: ignore[union-attr]
                 Path(mark).unlink(missing_ok=True)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -134,7 +177,7 @@ def _leased(manager: Any, lease: Path) -> Iterator[None]:
         Path(mark).unlink(missing_ok=True)
 
 
-def _first_error(notebook: Any, job: Job) -> Exception | None:
+def _first_error(notebook: NotebookNode, job: Job) -> Exception | None:
     for cell in notebook.cells:
         errors = [out for out in cell.get("outputs", ()) if out.output_type == "error"]
         if not cell.metadata.papermill["exception"]:
@@ -150,12 +193,12 @@ def _first_error(notebook: Any, job: Job) -> Exception | None:
     return None
 
 
-def _save(notebook: Any, job: Job, failed: bool) -> None:
+def _save(notebook: NotebookNode, job: Job, failed: bool) -> None:
     import nbformat
 
     from .page import to_html
 
-    stem = job.name + (".failed" if failed else "")
+    stem = f"{job.name}.failed" if failed else job.name
     texts = {"ipynb": nbformat.writes(notebook), "html": to_html(notebook, job.name, failed)}
     for suffix, text in texts.items():
         (job.scratch / f"{stem}.{suffix}").write_text(text, encoding="utf-8", errors="replace")

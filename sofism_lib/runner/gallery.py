@@ -21,23 +21,29 @@ _LEGEND = """
 """
 
 
-def write_gallery(folder: Path, command: str) -> None:
-    """Write README.md from the pictures and the results.csv in `folder`."""
+def write_gallery(folder: Path, command: str, *, quick: bool = False) -> None:
+    """Write README.md from the pictures and the results.csv in `folder`.
+
+    The page names the `command` that made them, and warns if that was a `quick` run.
+    """
     from PIL import Image
 
     rows = read_rows(folder)
     findings = [row for row in rows if row["unit"] == FINDING and row["kind"] == "emergent"]
     parts = [HEADING, _OPENING.format(command=command)]
-    if "--quick" in command:
+    if quick:
         parts.append("**This is a quick run on small scans.** Do not quote its numbers.")
     if findings:
         heads = {"item": "Item", "quantity": "Statement", "found": "Here", "note": "Evidence"}
         parts += ["## Findings", "Nothing in the simulator was set to produce these."]
         parts.append(_table(findings, heads))
     parts.append("## Figures")
-    for picture in sorted(sorted(folder.glob("*.png")), key=lambda path: paper_order(path.stem)):
+    pictures = sorted(folder.glob("*.png"))
+    pictures.sort(key=lambda path: paper_order(path.stem))
+    for picture in pictures:
         with Image.open(picture) as image:
-            caption, notebook = (image.info.get(key, "") for key in ("Description", "Source"))
+            caption = image.info.get("Description", "")
+            notebook = image.info.get("Source", "")
         name = _plain(title(picture.stem))
         parts += [f"### {name}", f"![{name}]({picture.name})"]
         parts.append(f"{_plain(caption)} Notebook: `{notebook}`.")

@@ -5,10 +5,10 @@ import copy
 import html
 import io
 import threading
-from typing import Any
 
 from nbconvert import HTMLExporter
 from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
+from nbformat import NotebookNode
 from pygments.formatters import HtmlFormatter
 
 HIDE_CODE = "hide-all-code"  # a tag on any cell
@@ -44,12 +44,14 @@ class _Renderer(IPythonRenderer):
         return f'<span style="display:block;text-align:center">{self.inline_math(body)}</span>'
 
 
-def to_html(notebook: Any, name: str, failed: bool) -> str:
+def to_html(notebook: NotebookNode, name: str, failed: bool) -> str:
     """Return the page. The code of a notebook that failed is always shown."""
     notebook = copy.deepcopy(notebook)
-    hide = not failed and any(HIDE_CODE in cell.metadata.get("tags", ()) for cell in notebook.cells)
+    tags = {tag for cell in notebook.cells for tag in cell.metadata.get("tags", ())}
+    hide = HIDE_CODE in tags and not failed
     for cell in notebook.cells:
-        for data in (output.get("data", {}) for output in cell.get("outputs", ())):
+        for output in cell.get("outputs", ()):
+            data = output.get("data", {})
             if data.pop("application/vnd.jupyter.widget-view+json", None):
                 data["text/plain"] = ""  # a widget is dead here; its still picture may stay
         if cell.metadata.get("jupyter", {}).get("source_hidden") and not failed:

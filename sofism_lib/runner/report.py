@@ -1,14 +1,24 @@
 """`Report`: how a notebook hands over its figures and its numbers."""
 
+from __future__ import annotations
+
 import html
 import os
 import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, SupportsFloat, get_args
 
 from .._support.errors import InputError, suggest
 from .._support.output import staged
-from .results import FINDING, Row, as_text, read_rows, readable, write_csv
+from .results import FINDING, OUTCOMES, Row, number_as_text, read_rows, readable, write_csv
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from ..measure import DecayFit
+    from ..paper.sections import Dip
 
 Kind = Literal["input", "emergent", "measured"]
 # These classes keep Jupyter from typesetting the dollar signs in a file's name.
@@ -41,10 +51,21 @@ class Report:
     ) -> None:
         self._notebook, self._folder = notebook, Path(output_dir)
         self._seed, self._simulated = seed, simulated
+        self._stamped = simulated
         self._rows: dict[tuple[str, str], Row] = {}
 
-    def figure(self, figure: Any, name: str, caption: str) -> None:
-        """Save a Matplotlib figure as `name`.png and `name`.pdf, and show it with its caption."""
+    def figure(self, figure: Figure, name: str, caption: str) -> None:
+        """Save a figure as PNG and PDF, and show it with its caption.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure
+            It is closed afterwards.
+        name : str
+            The files' name, without a suffix, such as ``"fig3bcd"``.
+        caption : str
+            Plain text, for the notebook and the gallery.
+        """
         import matplotlib.pyplot as plt
         from IPython.display import HTML, Image, display
 
@@ -53,7 +74,7 @@ class Report:
         if not re.fullmatch(r"\w[\w.-]*", name):
             raise InputError(f"{name!r} cannot name a figure. Use letters, digits and _ alone.")
         caption = " ".join(caption.split()).encode(errors="backslashreplace").decode()
-        if self._simulated:
+        if self._stamped:
             stamp(figure)
         with staged(self._folder) as scratch:
             # The caption travels inside the picture, where the gallery finds it.
@@ -68,14 +89,15 @@ class Report:
         self,
         item: str,
         quantity: str,
-        value: Any,
+        value: SupportsFloat | None,
         *,
         unit: str = "",
-        error: Any = None,
-        paper: Any = None,
-        truth: Any = None,
+        error: SupportsFloat | None = None,
+        paper: SupportsFloat | str | None = None,
+        truth: SupportsFloat | None = None,
         kind: Kind = "emergent",
         note: str = "",
+        why: str = "",
     ) -> None:
         """Record one number. The same `item` and `quantity` again replace it.
 
@@ -84,41 +106,122 @@ class Report:
         item, quantity : str
             The paper's figure or table, such as ``"figS2"``, and what was measured.
         value, error, truth : float or None
-            What was found, its standard error, and what the estimator gives without noise.
+            What was found, its standard error, and what the estimator gives without noise, all
+            in `unit`. Each may be an array of one element. True and False count as 1 and 0.
         paper : float or str, optional
-            The paper's value.
+            The paper's value, in `unit`.
         kind : {"input", "emergent"}
             Whether the simulator was set from the paper's number, or nothing was set for it.
         unit, note : str
             The numbers' unit, and a caveat or the reason for a difference.
+        why : str
+            More of the note, which holds only for the simulator's photons.
         """
         if kind not in get_args(Kind):
             raise InputError(f"{quantity}: unknown kind '{kind}'. {suggest(kind, get_args(Kind))}")
-        if any(isinstance(number, str) for number in (value, error, truth)):
-            raise InputError(f"{quantity}: value, error and truth are numbers. Put words in note.")
-        row = {"item": item, "notebook": self._notebook, "run": "", "quantity": quantity}
-        row |= {"unit": unit, "paper": paper, "value": value, "error": error, "note": note}
-        known: dict[str, Any] = {"seed": self._seed, "truth": truth, "kind": kind}
+        if why and self._simulated:
+            note = f"{note} {why}".strip()
+
+        words = {"item": item, "quantity": quantity, "unit": unit, "kind": kind, "note": note}
+        words |= {"notebook": self._notebook, "run": ""}
+        row = {column: "" if text is None else str(text) for column, text in words.items()}
+        row["seed"] = "" if self._seed is None else str(self._seed)
+        row["paper"] = number_as_text(paper, f"{quantity}: paper", or_words=True)
+        for column, number in {"value": value, "error": error, "truth": truth}.items():
+            row[column] = number_as_text(number, f"{quantity}: {column}")
         if not self._simulated:
-            known = {"seed": None, "truth": None, "kind": "measured"}
-        self._rows[item, quantity] = {key: as_text(cell) for key, cell in (row | known).items()}
+            row |= {"seed": "", "truth": "", "kind": "measured"}
+        self._rows[item, quantity] = row
+
+    def add_times(
+        self,
+        item: str,
+        name: str,
+        fit: DecayFit,
+        truth: DecayFit | None,
+        paper: Sequence[float] | None = None,
+        **columns: Any,
+    ) -> None:
+        """Record each time of a fit, beside the same fit without noise.
+
+        Parameters
+        ----------
+        item, name : str
+            The paper's figure or table, and what was fitted.
+        fit, truth : DecayFit
+            The fits with and without noise. `truth` is None where it is not known.
+        paper : sequence of float, optional
+            The paper's times in µs, the shortest first.
+        **columns
+            Further keywords of `add`, for every row.
+        """
+        doubt = "" if fit.ok else f"Do not trust this fit: {fit.problem}"
+        for n, time_us in enumerate(fit.times_us):
+            row: dict[str, Any] = {"unit": "µs", "error": fit.time_errors_us[n], "note": doubt}
+            row["paper"] = None if paper is None else paper[n]
+            row["truth"] = None if truth is None else truth.times_us[n]
+            self.add(item, f"τ{n + 1}, {name}", time_us, **row | columns)
+
+    def add_dips(self, item: str, dips: Mapping[str, Dip], label: str = "") -> None:
+        """Record each image's dip between two features.
+
+        Parameters
+        ----------
+        item : str
+            The paper's figure.
+        dips : mapping
+            What `paper.dips` returned, in %.
+        label : str
+            Tells one sample's rows from another's.
+        """
+        from ..plot import TITLES
+
+        what = f"Dip between two features, {label}" if label else "Dip between two features"
+        for name, (dip, error, truth, undershoot) in dips.items():
+            notes = {
+                "ism": "Below zero, the features are merged.",
+                "sofism_fr": f"The undershoot is {undershoot:.0%}; ringing also deepens a dip.",
+            }
+            quantity, note = f"{what}, {TITLES[name]}", notes.get(name, "")
+            self.add(item, quantity, dip, unit="%", error=error, truth=truth, note=note)
 
     def finding(
         self, item: str, statement: str, found: bool, evidence: str, *, kind: Kind = "emergent"
     ) -> None:
-        """Record whether a statement was found to hold, and the numbers that decide it."""
-        note = f"{'found' if found else 'not found'}: {evidence}"
-        self.add(item, statement, int(bool(found)), unit=FINDING, kind=kind, note=note)
+        """Record whether a statement was found to hold.
 
-    def verdict(self, result: Any) -> None:
-        """Show a result's verdict, summary and warnings."""
+        Parameters
+        ----------
+        item, statement : str
+            The paper's figure or table, and what is claimed.
+        found : bool
+            Whether it holds.
+        evidence : str
+            The numbers that decide it, with their units.
+        kind : {"input", "emergent"}
+            Whether the simulator was set to make it hold, or nothing was set for it.
+        """
+        value = 1 if found else 0
+        note = f"{OUTCOMES[str(value)]}: {evidence}"
+        self.add(item, statement, value, unit=FINDING, kind=kind, note=note)
+
+    def verdict(self, result: xr.Dataset) -> None:
+        """Show a result's verdict, summary and warnings.
+
+        Parameters
+        ----------
+        result : xarray.Dataset
+            From `reconstruct` or `correlate`.
+        """
         from IPython.display import HTML, display
 
         from ..measure.sentences import summary
 
         first, *rest = map(html.escape, summary(result))
-        rest += ["The photons are simulated."] * self._simulated
-        rest += [f"<b>Warning:</b> {html.escape(w)}" for w in result.attrs["warnings"].splitlines()]
+        if self._simulated:
+            rest.append("The photons are simulated.")
+        for warning in result.attrs["warnings"].splitlines():
+            rest.append(f"<b>Warning:</b> {html.escape(warning)}")
         lines = "".join(f"<li>{line}</li>" for line in rest)
         display(HTML(f"<div {_PLAIN}><h2>{first}</h2><ul>{lines}</ul></div>"))
 
@@ -127,15 +230,22 @@ class Report:
         from IPython.display import HTML, display
 
         rows = list(self._rows.values())
+        others = read_rows(self._folder, without=[self._notebook])
         with staged(self._folder) as scratch:
-            write_csv(scratch / "results.csv", read_rows(self._folder, [self._notebook]) + rows)
-        shown = [readable(row) for row in rows]
-        columns = [key for key in (shown[0] if shown else ()) if any(row[key] for row in shown)]
-        lines = [("th", columns), *(("td", [row[key] for key in columns]) for row in shown)]
-        body = "".join(
-            "<tr>"
-            + "".join(f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in cells)
-            + "</tr>"
-            for tag, cells in lines
-        )
-        display(HTML(f"<table {_PLAIN}>{body}</table>"))
+            write_csv(scratch / "results.csv", others + rows)
+        display(HTML(_html_table([readable(row) for row in rows])))
+
+
+def _html_table(rows: list[Row]) -> str:
+    """Return the rows as a table, without the columns that are empty in all of them."""
+    columns = list(rows[0]) if rows else []
+    columns = [key for key in columns if any(row[key] for row in rows)]
+    body = _html_row("th", columns)
+    for row in rows:
+        body += _html_row("td", [row[key] for key in columns])
+    return f"<table {_PLAIN}>{body}</table>"
+
+
+def _html_row(tag: str, texts: Iterable[str]) -> str:
+    cells = (f'<{tag} style="text-align:left">{html.escape(text)}</{tag}>' for text in texts)
+    return f"<tr>{''.join(cells)}</tr>"

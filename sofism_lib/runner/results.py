@@ -5,9 +5,7 @@ import io
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 from .._support.errors import InputError
 from .._support.records import read_text
@@ -15,15 +13,38 @@ from .._support.records import read_text
 HEADER = "item,notebook,run,seed,quantity,unit,paper,truth,value,error,kind,note"
 COLUMNS = tuple(HEADER.split(","))
 FINDING = "yes/no"  # the unit of a row whose value is 1 for found and 0 for not found
+OUTCOMES = {"1": "found", "0": "not found"}
 Row = dict[str, str]
 
+_ERROR_DIGITS = 2  # a value is shown down to this digit of its error
+_SHOWN_WHOLE = 1000  # from here on, four digits would soon need an exponent
 
-def as_text(value: Any) -> str:
-    """Return a cell's text. What is missing or not finite stays empty."""
-    value = value.item() if hasattr(value, "item") else value
-    if isinstance(value, str | Integral):
-        return str(value)
-    return f"{value:.7g}" if value is not None and math.isfinite(value) else ""
+
+def number_as_text(number: object, name: str, *, or_words: bool = False) -> str:
+    """Return a number's cell. What is missing or not finite stays empty; True is 1.
+
+    `name` is for the error message. With `or_words`, text is let through as well.
+    """
+    import numpy as np
+
+    if np.ma.is_masked(number):
+        return ""
+    array = np.asarray(number, dtype=object)
+    if array.size != 1:
+        raise InputError(f"{name} holds {array.size} numbers. Add a row for each.")
+    plain = np.asarray(array.item()).item()  # Python's own type, whatever it was wrapped in
+    if plain is None:
+        return ""
+    if isinstance(plain, int):
+        return str(int(plain))
+    if isinstance(plain, str) and or_words:
+        return plain
+    try:
+        return f"{float(plain):.7g}" if math.isfinite(plain) else ""
+    except TypeError:
+        raise InputError(
+            f"{name} is {plain!r}, but value, error and truth are numbers. Put words in note."
+        ) from None
 
 
 def write_csv(
@@ -39,7 +60,14 @@ def write_csv(
 
 
 def _is_formula(cell: str) -> bool:
-    return bool(re.match(r"\s*[=+\-@]", cell)) and not re.fullmatch(r"-[\d.]+(e[+-]\d+)?", cell)
+    starts_as_one = re.match(r"\s*[=+\-@]", cell)
+    negative_number = re.fullmatch(r"-[\d.]+(e[+-]\d+)?", cell)
+    return bool(starts_as_one) and not negative_number
+
+
+def _unguarded(cell: str) -> str:
+    """Take off the apostrophe that `write_csv` puts before a formula."""
+    return cell[1:] if cell.startswith("'") and _is_formula(cell[1:]) else cell
 
 
 def read_rows(folder: Path, without: Iterable[str] = ()) -> list[Row]:
@@ -55,21 +83,17 @@ def read_rows(folder: Path, without: Iterable[str] = ()) -> list[Row]:
 
 def readable(row: Row) -> Row:
     """Return a row as people read it: rounded, with the error beside the value."""
-    row = {
-        key: text[1:] if _is_formula(text[1:]) and text[0] == "'" else text
-        for key, text in row.items()
-    }
-    found, note = _rounded(row["value"]) or "none", row["note"]
-    if row["unit"] == FINDING:
-        found, _, note = note.partition(": ")
-    elif row["value"] and float(row["error"] or 0) > 0:
-        digits = 1 - math.floor(math.log10(float(row["error"])))  # two digits of the error
-        pair = (round(float(row[key]), digits) for key in ("value", "error"))
-        found = " ± ".join(f"{number:.{max(digits, 0)}f}" for number in pair)
+    row = {key: _unguarded(cell) for key, cell in row.items()}
+    unit, note = row["unit"], row["note"]
+    if unit == FINDING and row["value"] in OUTCOMES:
+        found = OUTCOMES[row["value"]]
+        unit, note = "", note.removeprefix(f"{found}: ")
+    else:
+        found = _with_error(row["value"], row["error"])
     return {
         "item": title(row["item"]),
         "quantity": row["quantity"],
-        "unit": "" if row["unit"] == FINDING else row["unit"],
+        "unit": unit,
         "paper": row["paper"],
         "truth": _rounded(row["truth"]),
         "found": found,
@@ -78,10 +102,21 @@ def readable(row: Row) -> Row:
     }
 
 
-def _rounded(text: str) -> str:
-    if not text:
-        return text
-    return f"{float(text):.0f}" if abs(float(text)) >= 1000 else f"{float(text):.4g}"
+def _with_error(value: str, error: str) -> str:
+    if not value:
+        return "none"
+    if not error or float(error) <= 0:
+        return _rounded(value)
+    digits = _ERROR_DIGITS - 1 - math.floor(math.log10(float(error)))
+    pair = (round(float(cell), digits) for cell in (value, error))
+    return " ± ".join(f"{number:.{max(digits, 0)}f}" for number in pair)
+
+
+def _rounded(cell: str) -> str:
+    if not cell:
+        return cell
+    number = float(cell)
+    return f"{number:.0f}" if abs(number) >= _SHOWN_WHOLE else f"{number:.4g}"
 
 
 _ITEM = re.compile(r"(fig|table)(S?)(\d+)([a-z]*)(.*)")
@@ -100,4 +135,7 @@ def title(item: str) -> str:
 def paper_order(item: str) -> tuple[int, bool, int, str]:
     """Sort figures, then tables, then the same for the supplement, then anything else."""
     match = _ITEM.fullmatch(item)
-    return (len(match[2]), match[1] == "table", int(match[3]), item) if match else (2, False, 0, "")
+    if not match:
+        return 2, False, 0, ""
+    kind, supplement, number = match.group(1, 2, 3)
+    return 1 if supplement else 0, kind == "table", int(number), item

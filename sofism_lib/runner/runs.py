@@ -1,12 +1,14 @@
 """`run` and `reproduce`: find the notebooks, execute them, and publish what they wrote."""
 
+from __future__ import annotations
+
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._support import resources
 from .._support.errors import InputError, suggest
@@ -14,16 +16,21 @@ from .._support.output import staged
 from .._support.records import read_text
 from .execute import Job, NotebookError, execute_all
 from .gallery import HEADING, write_gallery
-from .parameters import checked, declared, read_runs
+from .parameter_files import read_runs
+from .parameters import Type, checked, declared
 from .results import Row, paper_order, read_rows, write_csv
 
+if TYPE_CHECKING:
+    from nbformat import NotebookNode
+
+Values = dict[str, object]
 PathLike = str | os.PathLike[str]
 
 
 def run(
     notebook: PathLike,
     output_dir: PathLike,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     parameter_file: PathLike | None = None,
     quick: bool = False,
 ) -> None:
@@ -49,19 +56,16 @@ def run(
     InputError, NotebookError
         A parameter or an input is wrong; a cell failed for another reason.
     """
-    path, home = _find(notebook), Path(output_dir).absolute()
-    name, (source, types) = path.stem, _open(path)
+    path = _find(notebook)
+    name, home = path.stem, Path(output_dir).absolute()
+    source, types = _open(path)
     if (home / f"{name}.ipynb").resolve() == path.resolve():
         raise InputError(f"{path}: its executed copy would replace it. Write to another folder.")
-    common, sweep = read_runs(Path(parameter_file)) if parameter_file else ({}, [{}])
     given = checked(parameters or {}, types, name)
-    given |= {"quick": True} if quick and "quick" in types else {}
-    common = checked(common, types, parameter_file) | given
-    sweep = [checked(values, types, parameter_file) for values in sweep]
-    swept = list(dict.fromkeys(key for values in sweep for key in values))
-    if both := [key for key in swept if key in given]:
-        raise InputError(f"{parameter_file}: it sweeps {both[0]}. Do not give it a second time.")
-    folders = [f"run_{n + 1:0{len(str(len(sweep)))}}" if swept else "" for n in range(len(sweep))]
+    if quick and "quick" in types:
+        given["quick"] = True
+    common, sweep = _plan(parameter_file, given, types)
+    folders = _folders(sweep)
     read_rows(home)  # a table that is not ours is refused before the work
 
     with staged(home) as stage, _scratch(stage) as scratch:
@@ -70,28 +74,61 @@ def run(
             for n, (values, sub) in enumerate(zip(sweep, folders, strict=True))
         ]
         errors = execute_all(jobs, scratch / "lease")
+        swept = list(dict.fromkeys(key for values in sweep for key in values))
         rows, index = [], []
         for job, error, values, sub in zip(jobs, errors, sweep, folders, strict=True):
-            label = ", ".join(f"{key}={value}" for key, value in values.items())
-            label = f"{sub}: {label}" if label else sub
+            label = _label(sub, values)
             rows += [row | {"run": label} for row in _collect(job, stage / sub, error)]
             status = {"run": label, "folder": sub, "status": "failed" if error else "done"}
             index.append({key: str(job.values.get(key, "")) for key in swept} | status)
         if not all(errors):
-            write_csv(
-                stage / "results.csv",
-                read_rows(home, {name, *(r["notebook"] for r in rows)}) + rows,
-            )
-        if swept and not all(errors):
-            write_csv(stage / "runs.csv", index, ["run", "folder", "status", *swept])
+            replaced = {name} | {row["notebook"] for row in rows}
+            write_csv(stage / "results.csv", read_rows(home, without=replaced) + rows)
+            if swept:
+                write_csv(stage / "runs.csv", index, ["run", "folder", "status", *swept])
     _conclude(jobs, errors)
+
+
+def _plan(
+    file: PathLike | None, given: Values, types: Mapping[str, Type]
+) -> tuple[Values, list[Values]]:
+    """Return the values that all runs share, and each run's own. Those `given` win."""
+    if not file:
+        return given, [{}]
+    common, sweep = read_runs(Path(file))
+    common = checked(common, types, file)
+    sweep = [checked(values, types, file) for values in sweep]
+    if both := [key for values in sweep for key in values if key in given]:
+        raise InputError(f"{file}: it sweeps {both[0]}. Do not give it a second time.")
+    return common | given, sweep
+
+
+def _folders(sweep: list[Values]) -> list[str]:
+    """Name each run's folder so that they sort in order. With nothing swept there is none."""
+    if not any(sweep):
+        return [""] * len(sweep)
+    digits = len(str(len(sweep)))
+    return [f"run_{n + 1:0{digits}}" for n in range(len(sweep))]
+
+
+def _label(folder: str, values: Values) -> str:
+    settings = ", ".join(f"{key}={value}" for key, value in values.items())
+    return f"{folder}: {settings}" if settings else folder
 
 
 def reproduce(output_dir: PathLike, quick: bool = False, seed: int = 0) -> None:
     """Execute every paper notebook, and write results.csv and the gallery, README.md.
 
-    `quick` uses small scans, to show that everything runs. If a notebook fails, its partly run
-    copy is all that is written.
+    If a notebook fails, its partly run copy is all that is written.
+
+    Parameters
+    ----------
+    output_dir : path
+        Where the files go.
+    quick : bool
+        Use small scans, to show that everything runs.
+    seed : int
+        Draws the simulated photons.
     """
     home = Path(output_dir).absolute()
     if (home / "README.md").is_file() and not read_text(home / "README.md").startswith(HEADING):
@@ -110,7 +147,8 @@ def reproduce(output_dir: PathLike, quick: bool = False, seed: int = 0) -> None:
                 rows += _collect(job, stage, error)
         if not any(errors):
             write_csv(stage / "results.csv", sorted(rows, key=lambda row: paper_order(row["item"])))
-            write_gallery(stage, f"sofism reproduce{' --quick' if quick else ''} --seed {seed}")
+            command = "sofism reproduce --quick" if quick else "sofism reproduce"
+            write_gallery(stage, f"{command} --seed {seed}", quick=quick)
     _conclude(jobs, errors)
 
 
@@ -127,7 +165,7 @@ def _find(notebook: PathLike) -> Path:
     )
 
 
-def _open(path: Path) -> tuple[Any, dict[str, Any]]:
+def _open(path: Path) -> tuple[NotebookNode, dict[str, Type]]:
     """Return a notebook and the types of its parameters."""
     import jupytext
     import nbformat
@@ -162,7 +200,10 @@ def _collect(job: Job, stage: Path, error: Exception | None) -> list[Row]:
         (job.scratch / "results.csv").rename(job.scratch / f"{job.name}.results.csv")
     for file in [file for file in job.scratch.rglob("*") if file.is_file()]:
         place = file.relative_to(job.scratch)
-        if file.stem == f"{job.name}.failed" if error else place != Path("results.csv"):
+        is_failed_copy = file.stem == f"{job.name}.failed"
+        is_table = place == Path("results.csv")
+        wanted = is_failed_copy if error else not is_table
+        if wanted:
             (stage / place).parent.mkdir(parents=True, exist_ok=True)
             shutil.move(file, stage / place)
     return rows
@@ -179,6 +220,8 @@ def _conclude(jobs: list[Job], errors: list[Exception | None]) -> None:
             kept.unlink(missing_ok=True)
             kept.with_suffix(".html").unlink(missing_ok=True)
     if messages:
-        count = [f"{len(messages)} of {len(jobs)} runs failed."] if len(jobs) > 1 else []
-        inputs = all(isinstance(error, InputError) for error in errors if error)
-        raise (InputError if inputs else NotebookError)("\n\n".join(messages + count))
+        if len(jobs) > 1:
+            messages.append(f"{len(messages)} of {len(jobs)} runs failed.")
+        only_inputs = all(isinstance(error, InputError) for error in errors if error)
+        kind = InputError if only_inputs else NotebookError
+        raise kind("\n\n".join(messages))

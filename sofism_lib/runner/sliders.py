@@ -4,14 +4,22 @@ import base64
 import inspect
 import io
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def explore(draw: Callable[..., Any], **choices: Iterable[Any]) -> None:
+def explore(draw: Callable[..., "Figure"], **choices: Iterable[object]) -> None:
     """Show the Matplotlib figure that `draw` returns, and draw it again when a slider moves.
 
-    Each keyword names an argument of `draw` and lists its slider's values. The argument's
-    default, which is one of them, gives the first picture and the one for headless runs.
+    Parameters
+    ----------
+    draw : callable
+        Returns a figure. Its defaults give the first picture, and the one for headless runs.
+    **choices : iterable
+        Each keyword names an argument of `draw` and lists its slider's values, in that
+        argument's unit. The argument's default must be one of them.
     """
     import ipywidgets as widgets
     import matplotlib.pyplot as plt
@@ -32,8 +40,10 @@ def explore(draw: Callable[..., Any], **choices: Iterable[Any]) -> None:
         for name, values in choices.items()
     }
 
-    def redraw(_change: Any = None) -> None:
-        figure, png = draw(**{name: slider.value for name, slider in sliders.items()}), io.BytesIO()
+    def redraw(_change: object = None) -> None:
+        values = {name: slider.value for name, slider in sliders.items()}
+        figure = draw(**values)
+        png = io.BytesIO()
         figure.savefig(png, format="png")
         plt.close(figure)
         picture.value = png.getvalue()

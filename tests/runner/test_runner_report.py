@@ -1,6 +1,7 @@
 """What a notebook records reaches the table and the gallery, and text stays text."""
 
 import csv
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 from markdown_it import MarkdownIt
 from matplotlib.text import Text
 
-from sofism_lib import InputError
+from sofism_lib import InputError, paper
 from sofism_lib.runner import Report
 from sofism_lib.runner.gallery import write_gallery
 
@@ -91,3 +92,37 @@ def test_the_gallery_follows_the_paper(tmp_path, shown):
     page = MarkdownIt().enable("table").render(text)
     assert "Of fig2, τ in µs." in page
     assert page.count(HOSTILE.replace("<", "&lt;").replace(">", "&gt;")) == 6
+
+
+WRAPPERS = [lambda x: x, lambda x: np.array(x)[()], np.array, np.atleast_1d, xr.DataArray]
+
+
+@pytest.mark.parametrize("wrap", WRAPPERS, ids=["python", "scalar", "0-d", "1-d", "DataArray"])
+@pytest.mark.parametrize(("given", "cell"), [(True, "1"), (False, "0"), (7, "7"), (2.5, "2.5")])
+def test_a_number_of_any_kind_reaches_the_table_and_the_gallery(tmp_path, shown, wrap, given, cell):
+    report = Report("nb", tmp_path, simulated=True)
+    columns = ("value", "error", "truth", "paper")
+    report.add("fig2", "x", **dict.fromkeys(columns, wrap(given)))
+    report.table()
+    write_gallery(tmp_path, "sofism reproduce")
+    assert [rows_of(tmp_path)[0][column] for column in columns] == [cell] * 4
+    assert f"| {cell} | {cell} | {cell}" in (tmp_path / "README.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("column", ["value", "error", "truth"])
+@pytest.mark.parametrize("given", ["1", xr.DataArray("a"), np.ones(2), [], 1j, {}])
+def test_what_is_not_one_number_is_refused_at_once(tmp_path, column, given):
+    with pytest.raises(InputError, match=f"width: {column}"):
+        Report("nb", tmp_path, simulated=True).add("fig2", "width", **{"value": 1, column: given})
+
+
+@pytest.mark.parametrize(("truth", "note"), [({}, "It is ?. Assumed."), (None, "It is ?.")])
+def test_the_papers_report_learns_the_origin_from_the_scan(tmp_path, shown, truth, note):
+    report = paper.Report("nb", tmp_path, 3, SimpleNamespace(truth=truth, simulated=True))
+    report.add("fig2", "x", np.ma.masked, note="It is nan.", why="Assumed.")
+    report.table()
+    figure = plt.figure(figsize=(2, 1))
+    report.figure(figure, "fig2", "Caption.")
+    (row,) = rows_of(tmp_path)
+    assert (row["value"], row["note"]) == ("", note)
+    assert [text.get_text() for text in figure.texts] == ["simulated photons"]

@@ -1,0 +1,158 @@
+"""A cross-section of an image, and the dip between two features along it."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from .._support.errors import InputError
+from .._support.labels import in_order, length_unit, steps
+from ..measure import cross_section, undershoot
+
+Floats = NDArray[np.float64]
+
+_LENGTH_NM = 1200  # two close filaments and the background to either side
+_WIDTH_NM = 200  # averages a few pixels along a filament
+_USUAL_STEP_NM = 50  # taken for a pixel whose size is not known
+_MOST_OF_FIELD = 0.7  # leaves a section room to move in a small field
+# Both found by trial: a dip's peaks lie outside the outer fifths of the section, and its
+# curvature is taken after a blur of a 32nd of its length.
+_EDGE_PARTS = 5
+_BLUR_PARTS = 32
+
+
+class Section(NamedTuple):
+    """A straight line across an image.
+
+    Parameters
+    ----------
+    start, end : numpy.ndarray
+        Each is (y, x), in the unit of the image's coordinates: nm, or else pixels.
+    width : float
+        The width to average over, in the same unit.
+    """
+
+    start: Floats
+    end: Floats
+    width: float
+
+    @classmethod
+    def between(cls, ends: ArrayLike, image: xr.DataArray) -> Self:
+        """Return the section between two points, with the usual width.
+
+        Parameters
+        ----------
+        ends : [y0, x0, y1, x1]
+            In the unit of the image's coordinates.
+        image : xarray.DataArray (y, x)
+            The image in which both points must lie.
+        """
+        image = in_order(image, "y", "x")
+        first, last = corner(image, 0), corner(image, -1)
+        place = np.asarray(ends, float)
+        if place.shape == (4,):
+            points = place.reshape(2, 2)
+            inside = (first <= points).all() and (points <= last).all()
+            if inside and (points[0] != points[1]).any():
+                return cls(points[0], points[1], usual_size(image)[1])
+        raise InputError(
+            f"The cross-section {ends!s} is no line in the image. Give [y0, x0, y1, x1], with y "
+            f"from {first[0]:g} to {last[0]:g} and x from {first[1]:g} to {last[1]:g} "
+            f"{length_unit(image)}."
+        )
+
+    def of(self, image: xr.DataArray) -> xr.DataArray:
+        """Return an image's profile (distance,) along this line.
+
+        Parameters
+        ----------
+        image : xarray.DataArray (y, x)
+            With coordinates in the section's unit.
+        """
+        profile = cross_section(image, *self)
+        return profile.dropna("distance")  # a narrow field cuts it short
+
+
+class Dip(NamedTuple):
+    """The dip between two features in one image. The first three are in % of the lower peak."""
+
+    value: float
+    error: float
+    truth: float | None
+    undershoot: float  # the profile's deepest negative value, as a share of its peak
+
+
+def corner(image: xr.DataArray, index: int) -> Floats:
+    """Return the place (y, x) of an image's first pixel, for `index` 0, or its last, for -1."""
+    return np.array([image["y"].values[index], image["x"].values[index]], float)
+
+
+def usual_size(image: xr.DataArray) -> tuple[float, float]:
+    """Return a section's length and width, shrunk to fit a small field."""
+    unit_nm = 1 if length_unit(image) == "nm" else _USUAL_STEP_NM
+    field = steps(image) * (np.array(image.shape) - 1)
+    length = min(_LENGTH_NM / unit_nm, _MOST_OF_FIELD * field.max())
+    return length, length * _WIDTH_NM / _LENGTH_NM
+
+
+def depth(profiles: Floats) -> Floats:
+    """Return how far each sample lies below the lower of the highest points to its two sides."""
+    left = np.maximum.accumulate(profiles, -1)
+    right = np.maximum.accumulate(profiles[..., ::-1], -1)[..., ::-1]
+    return np.minimum(left, right) - profiles
+
+
+def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) -> dict[str, Dip]:
+    """Return each image's dip in % of the lower peak, with its error, truth and undershoot.
+
+    The peaks are placed where ISM curves down most, and the valley where it does so least, so
+    noise in SOFISM cannot choose them. Merged features have a dip below zero.
+
+    Parameters
+    ----------
+    images : xarray.Dataset
+        `ism` and perhaps `sofism` and `sofism_fr` (y, x), each with its parts from separate
+        stretches of time, such as `ism_stretches` (stretch, y, x).
+    section : Section
+        A line across both features, in the unit of the images' coordinates.
+    truth : xarray.Dataset, optional
+        The same images (y, x) without noise.
+    """
+    images = in_order(images, "y", "x")
+    places = _peaks_and_valley(section.of(images["ism"]).values)
+
+    def heights(image: xr.DataArray) -> Floats:
+        return section.of(image).values[places]
+
+    found = {}
+    for name in ("ism", "sofism", "sofism_fr"):
+        if name not in images:
+            continue
+        parts = np.array([heights(part) for part in images[f"{name}_stretches"]])
+        whole = parts.sum(0)
+        without_each = _dip(whole - parts)
+        error = without_each.std() * np.sqrt(len(parts) - 1)  # the jackknife
+        known = np.float64(_dip(heights(truth[name]))) if truth else None
+        ringing = undershoot(section.of(images[name]))
+        found[name] = Dip(np.float64(_dip(whole)), error, known, ringing)
+    return found
+
+
+def _peaks_and_valley(profile: Floats) -> NDArray[np.intp]:
+    """Return the samples of the first peak, the valley and the second peak."""
+    edge = profile.size // _EDGE_PARTS
+    bend = -ndimage.gaussian_filter1d(profile, profile.size / _BLUR_PARTS, order=2)
+    bend = bend[edge : profile.size - edge]
+    valley = 1 + depth(bend)[1:-1].argmax()
+    first_peak = bend[:valley].argmax()
+    second_peak = valley + bend[valley:].argmax()
+    return edge + np.array([first_peak, valley, second_peak])
+
+
+def _dip(heights: Floats) -> Floats:
+    """Return the dip in %, from the heights (..., 3) of a peak, the valley and a peak."""
+    lower_peak = np.minimum(heights[..., 0], heights[..., 2])
+    lower_peak = np.where(lower_peak > 0, lower_peak, np.nan)
+    return 100 * (1 - heights[..., 1] / lower_peak)
