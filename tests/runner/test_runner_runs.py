@@ -83,8 +83,9 @@ def test_a_run_ignores_kernel_specs_and_keeps_text_as_text(tmp_path, monkeypatch
 
 def test_code_can_be_hidden_and_threads_limited():
     write(Path("quiet.py"), text=NOTEBOOK.replace('"parameters"', '"parameters", "hide-all-code"'))
+    then = "from sofism_lib._support.workers import thread_count; assert thread_count() == 7"
     with sf.workers(threads=7):
-        sf.runner.run("quiet.py", "out", {"then": "assert sf.parallel.thread_count() == 7"})
+        sf.runner.run("quiet.py", "out", {"then": then})
     page = Path("out/quiet.html").read_text(encoding="utf-8")
     assert "so far so good" in page and "Report" not in page and sys.executable in page
 
