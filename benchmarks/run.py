@@ -24,9 +24,9 @@ from threadpoolctl import threadpool_limits
 import sofism_lib as sf
 from sofism_lib._support.workers import ordered_map, thread_count
 from sofism_lib.correlation.binning import Binned, bin_photons
-from sofism_lib.correlation.plan import Plan, make_plan
 from sofism_lib.correlation.resolved import pair_curves, total_curves
 from sofism_lib.correlation.summed import Weights, pair_sums
+from sofism_lib.plan import Timing, plan_of, timing_of
 
 FIXED = ["--curve-us", "180", "--max-delay-us", "180"]
 # A small go-between, since a child's peak memory starts at its parent's.
@@ -66,27 +66,27 @@ def table(head: str, rows: list[str]) -> None:
     print("", f"| {head} |", f"|{rule}|", *(f"| {row} |" for row in rows), sep="\n", flush=True)
 
 
-def kernels(plan: Plan) -> dict[str, Callable[[Binned], Any]]:
+def kernels(timing: Timing) -> dict[str, Callable[[Binned], Any]]:
     """Return each kernel as a function of one binned block."""
 
     def resolved(block: Binned) -> None:
         for first in range(0, len(block.gain), 16):
-            pair_curves(block.part(slice(first, first + 16)), plan)
+            pair_curves(block.part(slice(first, first + 16)), timing)
 
     return {
         "Pairs resolved by delay": resolved,
-        "Pairs summed over delays": lambda block: pair_sums(block, plan, Weights(plan.delays)),
-        "Curves summed over pairs": lambda block: total_curves(block, plan, 8),
+        "Pairs summed over delays": lambda block: pair_sums(block, timing, Weights(timing.delays)),
+        "Curves summed over pairs": lambda block: total_curves(block, timing, 8),
     }
 
 
-def against_peers(binned: list[Binned], plan: Plan) -> float:
+def against_peers(binned: list[Binned], timing: Timing) -> float:
     """Print the kernels beside the peers, and return the baseline's time for the whole scan."""
-    dwells, lags = sum(len(block.gain) for block in binned), plan.delays + 1
+    dwells, lags = sum(len(block.gain) for block in binned), timing.delays + 1
     picks = [(block, n) for block in binned for n in range(len(block.gain))][::64]
-    sample = [block.dense(n, plan.bins).astype(np.float32) for block, n in picks]
+    sample = [block.dense(n, timing.bins).astype(np.float32) for block, n in picks]
     block, n = picks[-1]
-    ours = pair_curves(block.part(slice(n, n + 1)), plan)[0, :, :lags]
+    ours = pair_curves(block.part(slice(n, n + 1)), timing)[0, :, :lags]
     i, j = np.triu_indices(sample[-1].shape[1], 1)
     theirs = peers.dense(sample[-1], lags)
     for other in ((theirs[:, i, j] + theirs[:, j, i]).T, peers.dense_fft(sample[-1], lags)):
@@ -104,24 +104,24 @@ def against_peers(binned: list[Binned], plan: Plan) -> float:
     }
     if find_spec("tttrlib"):
         times["tttrlib, pair by pair, no filter"] = scaled(peers.tttrlib_pairs, sample[::16])
-    times |= {name: over(kernel, binned) for name, kernel in kernels(plan).items()}
+    times |= {name: over(kernel, binned) for name, kernel in kernels(timing).items()}
     baseline = next(iter(times.values()))
     rows = [f"{name} | {took:.2f} | {baseline / took:.1f}" for name, took in times.items()]
     table("Filter and correlation | Seconds | Times the baseline's speed", rows)
     return baseline
 
 
-def scaling(binned: list[Binned], plan: Plan) -> None:
+def scaling(binned: list[Binned], timing: Timing) -> None:
     """Print how the kernels' time follows threads, delays and photons."""
     part, rows = binned[: len(binned) // 5], []
     share = sum(len(block.gain) for block in part) / sum(len(block.gain) for block in binned)
 
     def row(name: str, blocks: list[Binned], delays: int, threads: int | None = None) -> None:
-        found = kernels(plan._replace(delays=delays)).values()
+        found = kernels(timing._replace(delays=delays)).values()
         rows.append(" | ".join([name, *(f"{over(k, blocks, threads) / share:.2f}" for k in found)]))
 
     for threads in sorted({1, 2, thread_count()}):
-        row(f"{threads} thread{'s' * (threads > 1)}", part, plan.delays, threads)
+        row(f"{threads} thread{'s' * (threads > 1)}", part, timing.delays, threads)
     for delays in (20, 200, 800):
         row(f"{delays + 1} delays", part, delays)
     for every in (3, 10):
@@ -133,11 +133,11 @@ def scaling(binned: list[Binned], plan: Plan) -> None:
             )
             for b in part
         ]
-        row(f"1/{every} of the photons", thin, plan.delays)
-    table("Seconds, scaled from the first fifth | " + " | ".join(kernels(plan)), rows)
+        row(f"1/{every} of the photons", thin, timing.delays)
+    table("Seconds, scaled from the first fifth | " + " | ".join(kernels(timing)), rows)
 
 
-def stages(folder: Path, scan: sf.Scan, result: Any, plan: Plan) -> None:
+def stages(folder: Path, scan: sf.Scan, result: Any, timing: Timing) -> None:
     """Print the time of each step of the method, with the same 73 delays."""
 
     def touch(file: Path) -> None:
@@ -161,7 +161,7 @@ def stages(folder: Path, scan: sf.Scan, result: Any, plan: Plan) -> None:
         "The floor: read the files, touch each record": over(touch, sorted(folder.glob("*.bin"))),
         "Decode and sort, in each pass": over(lambda block: block.load(), scan.blocks),
         "Gate and bin, in each pass": over(
-            lambda block: bin_photons(block.load(), block.start_ps, plan, used), held.blocks
+            lambda block: bin_photons(block.load(), block.start_ps, timing, used), held.blocks
         ),
     } | {name: seconds(step) for name, step in steps.items()}
     table("Stage | Seconds", [f"{name} | {took:.2f}" for name, took in times.items()])
@@ -203,17 +203,17 @@ def main() -> None:
         folder = sf.simulate.write(Path(scratch, "reference"))
         scan = sf.read(folder)
         result = sf.reconstruct(scan, curve_us=180, method="paper")
-        plan, used = make_plan(scan, result.attrs), result["used"].values
+        timing, used = timing_of(scan, plan_of(result)), result["used"].values
         print(
             f"{platform.machine()}, {thread_count()} threads, Python {platform.python_version()}. "
             f"{int(result['counts'].sum()):,} photons in the bins, {used.sum()} detectors used, "
-            f"{plan.delays + 1} delays."
+            f"{timing.delays + 1} delays."
         )
-        binned = [bin_photons(block.load(), block.start_ps, plan, used) for block in scan.blocks]
-        baseline = against_peers(binned, plan)
+        binned = [bin_photons(block.load(), block.start_ps, timing, used) for block in scan.blocks]
+        baseline = against_peers(binned, timing)
         commands(folder, baseline)
-        stages(folder, scan, result, plan)
-        scaling(binned, plan)
+        stages(folder, scan, result, timing)
+        scaling(binned, timing)
     found = simulator.measure()
     rows = [
         " | ".join([key, *(f"{one[key]:.1f}" for one in found.values())]) for key in found["larger"]

@@ -8,9 +8,7 @@ import tempfile
 # Cached kernels have no assembly to show, so compile them afresh.
 with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
     import sofism_lib as sf
-    from sofism_lib._kernels import raw
-    from sofism_lib.correlation import modes, resolved, summed
-    from sofism_lib.imaging import moving
+    from sofism_lib._kernels import modes, moving, raw, resolved, summed
 
     sf.reconstruct(sf.simulate.scan(pixels=(8, 9), repeats=1), method="paper")
 
@@ -19,7 +17,7 @@ PACKED = re.compile(
     r"\bv?(padd[bwd]|(add|sub|mul|fn?m(add|sub)\d+)p[sd])\b|\b(f?add|fml[as])\b.*\bv\d+\."
 )
 loops = [raw._add_windows, raw.add_weighted_windows, modes.project, resolved._filter_terms]
-loops += [resolved._pair_curves, summed._sweep, summed._subtract_filter, moving._spread]
+loops += [resolved.pair_curves, summed._sweep, summed._subtract_filter, moving.spread]
 found = {
     loop.__name__: min(len(PACKED.findall(code)) for code in loop.inspect_asm().values())
     for loop in loops

@@ -4,6 +4,7 @@ from . import io as io
 from . import measure as measure
 from . import paper as paper
 from . import plot as plot
+from . import reference as reference
 from . import runner as runner
 from . import simulate as simulate
 from ._support.errors import InputError as InputError

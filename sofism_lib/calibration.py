@@ -1,61 +1,62 @@
 """Shifts and a PSF taken from other files: an earlier result, or a bead's scan."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from . import imaging
 from ._support.errors import InputError
-from ._support.labels import length_unit
-from .correlation.plan import settle
+from ._support.labels import in_order, length_unit, warn
 from .correlation.survey import survey
+from .imaging.reassignment import ism_image
 from .io import read
+from .plan import Plan, settle
 from .result import open_result
 from .scan import Scan
-from .settings import Settings
+
+_OF_THE_INSTRUMENT = ("clock_mhz", "ids", "channels")
 
 
-def given_shifts(scan: Scan, settings: Mapping[str, Any]) -> xr.DataArray | None:
+def given_shifts(scan: Scan, plan: Plan) -> xr.DataArray | None:
     """Return the shifts that `shifts_from` names, if it does."""
-    if not (path := settings["shifts_from"]):
+    if not (path := plan.shifts_from):
         return None
-    shift = _measured(path, scan, settings)["shift"]
-    if list(shift["detector"]) != list(scan.layout.ids):
+    shift = _measured(path, scan, plan)["shift"]
+    if set(shift["detector"].values) != set(scan.layout.ids):
         raise InputError(
             f"{path}: its {shift.sizes['detector']} detectors are not the {len(scan.layout.ids)} "
             f"of {scan.name}. Take shifts from a scan with the same array."
         )
-    return shift
+    shift = shift.sel(detector=list(scan.layout.ids))
+    return shift.drop_vars(["element_y", "element_x"], errors="ignore")
 
 
-def given_psf(scan: Scan, settings: Mapping[str, Any]) -> xr.DataArray | None:
+def given_psf(scan: Scan, plan: Plan) -> xr.DataArray | None:
     """Return the ISM PSF from `bead` or, failing that, from `psf_fwhm_nm`, if either is given."""
-    if path := settings["bead"]:
-        ism = _measured(path, scan, settings)["ism"]
+    if plan.bead:
+        ism = _measured(plan.bead, scan, plan)["ism"]
         try:
             return imaging.bead_psf(ism)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-    if settings["psf_fwhm_nm"] and not scan.step_nm:
+            raise InputError(f"{plan.bead}: {error}") from None
+    if not plan.psf_fwhm_nm:
+        return None
+    if not scan.step_nm:
         raise InputError(f"{scan.name}: psf_fwhm_nm needs the pixel size. Give step_nm as well.")
-    return imaging.gaussian_psf(settings["psf_fwhm_nm"]) if settings["psf_fwhm_nm"] else None
+    return imaging.gaussian_psf(plan.psf_fwhm_nm)
 
 
-def _measured(path: Path, scan: Scan, settings: Mapping[str, Any]) -> xr.Dataset:
+def _measured(path: Path, scan: Scan, plan: Plan) -> xr.Dataset:
     """Return `shift` and `ism` from a result, or measure them on a scan."""
     found = open_result(path)
     if found is None:
         other = _read_like(path, scan)
-        own = Settings(method=settings["method"], shift_method=settings["shift_method"])
-        found = survey(other, settle(other, own)[0])
+        found, notes = survey(other, settle(other, method=plan.method))
+        warn(found, [f"{path}: {note}" for note in notes])
         if not other.is_point:
-            found["shift"] = imaging.measure_shifts(found, settings["shift_method"])
-            found["ism"] = imaging.reassign(found, found["shift"])[found["used"].values].sum(
-                "detector"
-            )
+            found["shift"] = imaging.measure_shifts(found, plan.shift_method)
+            found["ism"] = ism_image(found, found["shift"])
     if "shift" not in found or not np.isfinite(found["shift"]).all():
         raise InputError(f"{path}: it holds no image. Give a scan, or a result of reconstruct.")
     if length_unit(found) != ("nm" if scan.step_nm else "pixels"):
@@ -63,7 +64,7 @@ def _measured(path: Path, scan: Scan, settings: Mapping[str, Any]) -> xr.Dataset
             f"{path}: only one of this and {scan.name} has a known pixel size. Give step_nm for "
             "both, with a scan.toml beside each."
         )
-    return found
+    return in_order(found)
 
 
 def _read_like(path: Path, scan: Scan) -> Scan:
@@ -71,8 +72,7 @@ def _read_like(path: Path, scan: Scan) -> Scan:
     try:
         return read(path)
     except InputError as error:
-        shared = {key: scan.read_with.get(key) for key in ("clock_mhz", "ids", "channels")}
         try:
-            return read(path, **shared)
+            return read(path, **{key: scan.read_with.get(key) for key in _OF_THE_INSTRUMENT})
         except InputError:
             raise error from None

@@ -1,25 +1,96 @@
-"""The whole analysis, step by step."""
+"""The steps of `reference.py` on the fast path, with errors, a verdict and warnings.
+
+The reference bins every dwell into an array that is nearly all zeros. Here the photons stay a
+list, and are read twice: once for the counts and curves, from which the shifts and delays follow,
+and once for the images. ``method="paper"`` gives the reference's images.
+"""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from . import __version__, imaging, measure
+from . import imaging, measure
 from ._support.errors import InputError
-from ._support.labels import as_attrs, length_unit, steps, warn
+from ._support.labels import length_unit, mask_on, steps, warn
 from ._support.workers import workers
 from .calibration import given_psf, given_shifts
-from .correlation import gap_histogram
-from .correlation.plan import FALLBACK_DELAY_US, settle
 from .correlation.survey import survey
-from .imaging.registration import SMALLEST
-from .imaging.reweighting import PAPER_EPSILON
+from .imaging.pairs import sum_pairs
+from .imaging.reassignment import ism_image
 from .measure import cautions
-from .measure.metrics import FEWEST_DETECTORS
-from .result import FORMAT_VERSION
+from .measure.delays import choose_delays
+from .measure.verdict import blinking_in
+from .plan import Plan, settle
+from .result import origin_of
 from .scan import Scan
-from .settings import Settings
+from .settings import PAPER_EPSILON, Settings
+
+# Moving the repeats by mere noise, or by a sliver of a pixel, would only blur them.
+_DRIFT_SIGNIFICANT = 4.0  # standard errors
+_LEAST_DRIFT_PX = 0.2
+
+Findings = dict[str, Any]  # what the photons decided, for the result's attributes
+
+
+def reconstruct(
+    scan: Scan,
+    settings: Settings | None = None,
+    *,
+    threads: int | None = None,
+    scheduler: Any = None,
+    **changes: Any,
+) -> xr.Dataset:
+    """Form a scan's CLSM, ISM, SOFISM and Fourier-reweighted SOFISM images.
+
+    Parameters
+    ----------
+    scan : Scan
+        From `read`, `from_events`, `from_binned` or `simulate.scan`.
+    settings : Settings, optional
+        How to analyse it.
+    threads, scheduler
+        Who does the work, as for `workers`.
+    **changes
+        Any of the settings by name, as in ``reconstruct(scan, method="paper")``.
+
+    Returns
+    -------
+    xarray.Dataset
+        `clsm`, `ism`, `sofism`, `sofism_error` and `sofism_fr` (y, x), all that `correlate`
+        gives, and more (see docs/results.md). The attributes hold every setting as it was used,
+        the verdict and the warnings.
+
+    Examples
+    --------
+    >>> import sofism_lib as sf
+    >>> result = sf.reconstruct(sf.simulate.scan("filament", pixels=(8, 20), repeats=1))
+    >>> result.sofism.shape, result.verdict
+    ((8, 20), 'blinking')
+    """
+    plan = settle(scan, settings, **changes)
+    if scan.is_point:
+        raise InputError(
+            f"{scan.name}: it has no scan markers, so it is a point measurement and holds no "
+            "image. Use correlate; or, if it is a scan, check the markers' cables and ids."
+        )
+    with workers(threads, scheduler):
+        known_shift, known_psf = given_shifts(scan, plan), given_psf(scan, plan)
+        result = _correlate(scan, plan)  # gate, bin_counts, highpass, Eq. 1 and Eq. S4
+        shift = _measure_shifts(plan, result, known_shift)  # Eqs. S5 to S8
+        if "correlation" not in result:
+            return _without_sofism(scan, result)
+        drift = _measure_drift(plan, result)
+        delays = choose_delays(scan, plan, result, shift)
+        result.update(sum_pairs(scan, plan, result, shift, delays, drift))  # Eq. 2
+    found: Findings = {
+        "drift_corrected": int(drift is not None),
+        "max_delay_us": delays.last_us,
+        "delay_weights": "matched" if delays.decays else "flat",
+    }
+    found |= _reweight(plan, result, known_psf)  # Eq. 3
+    found |= _judge(plan, result)
+    return result.assign_attrs(found)
 
 
 def correlate(
@@ -35,215 +106,104 @@ def correlate(
 
     Parameters
     ----------
-    settings : Settings, optional
-        Any of them can also be given by name, as in ``correlate(scan, bin_us=5)``.
+    scan, settings, threads, scheduler, **changes
+        As for `reconstruct`.
     mask : xarray.DataArray (y, x) of bool, optional
         Sum the curves over these pixels only.
-    threads, scheduler
-        As for `workers`.
 
     Returns
     -------
     xarray.Dataset
         `correlation` and `autocorrelation` (delay), summed over pixels and used detectors, in
         counts² per bin²; `counts` (detector, y, x); `used`; and more (see docs/results.md).
+
+    Examples
+    --------
+    >>> import sofism_lib as sf
+    >>> data = sf.correlate(sf.simulate.scan("af647_sparse", repeats=10), bin_us=5)
+    >>> data.delay[:3].values
+    array([ 0.,  5., 10.])
     """
-    used, notes = _settle(scan, settings, changes)
+    plan = settle(scan, settings, **changes)
     if scan.images is not None:
         raise InputError(
             f"{scan.name}: images with no time axis cannot be correlated. Use reconstruct."
         )
-    if mask is not None and (mask.shape != scan.shape or not mask.any()):
-        raise InputError(f"{scan.name}: the mask must mark some pixels of a {scan.shape} grid.")
     with workers(threads, scheduler):
-        data = _survey(scan, used, notes, mask)
-    _judge(data)
+        data = _correlate(scan, plan, mask)
+    found = _judge(plan, data) if "correlation" in data else {}
+    return data.assign_attrs(found)
+
+
+def _correlate(scan: Scan, plan: Plan, mask: xr.DataArray | None = None) -> xr.Dataset:
+    """Pass over the photons for counts and curves, and warn of what is odd about them."""
+    inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
+    data, notes = survey(scan, plan, inside)
+    data.attrs = origin_of(scan) | data.attrs
+    warn(data, [*notes, *scan.notes, *plan.notes, *cautions.about_photons(scan, plan, data)])
     return data
 
 
-def reconstruct(
-    scan: Scan,
-    settings: Settings | None = None,
-    *,
-    threads: int | None = None,
-    scheduler: Any = None,
-    **changes: Any,
-) -> xr.Dataset:
-    """Form a scan's CLSM, ISM, SOFISM and Fourier-reweighted SOFISM images.
-
-    Parameters
-    ----------
-    settings : Settings, optional
-        Any of them can also be given by name, as in ``reconstruct(scan, method="paper")``.
-    threads, scheduler
-        As for `workers`.
-
-    Returns
-    -------
-    xarray.Dataset
-        `clsm`, `ism`, `sofism`, `sofism_error` and `sofism_fr` (y, x), all that `correlate`
-        gives, and more (see docs/results.md). The attributes hold every setting as it was used,
-        the verdict and the warnings.
-    """
-    used, notes = _settle(scan, settings, changes)
-    if scan.is_point:
-        raise InputError(
-            f"{scan.name}: it has no scan markers, so it is a point measurement and holds no "
-            "image. Use correlate; or, if it is a scan, check the markers' cables and ids."
-        )
-    with workers(threads, scheduler):
-        shift, psf = given_shifts(scan, used), given_psf(scan, used)
-        result = _survey(scan, used, notes)
-        _add_shifts(result, shift)
-        if "correlation" not in result:
-            return _without_sofism(scan, result)
-        drift = _add_drift(result)
-        max_delay_us, decays = _choose_delays(scan, result)
-        images = imaging.form_images(
-            scan,
-            result,
-            result["shift"],
-            max_delay_us,
-            decays=decays,
-            drift=drift,
-            order=used["order"],
-        )
-    result.update(images)
-    _add_reweighted(result, psf)
-    _judge(result)
-    _add_resolution(result)
-    return result
-
-
-def _settle(
-    scan: Scan, settings: Settings | None, changes: Any
-) -> tuple[dict[str, Any], list[str]]:
-    if not isinstance(scan, Scan):
-        raise InputError(f"Expected a Scan, not a {type(scan).__name__}. Get one from read(path).")
-    return settle(scan, (settings or Settings()).replace(**changes))
-
-
-def _survey(scan: Scan, used: dict[str, Any], notes: list[str], mask: Any = None) -> xr.Dataset:
-    """Count and correlate, record where the data came from, and warn of what is odd about them."""
-    data = survey(scan, used, mask)
-    origin = {
-        "format_version": FORMAT_VERSION,
-        "sofism_version": __version__,
-        "source": scan.source,
-        "inputs": "\n".join(f"{checksum}  {name}" for name, checksum in scan.inputs),
-        "simulated": scan.simulated,
-    }
-    known = {"dwell_ms": scan.dwell_ms, "step_nm": scan.step_nm and scan.step_nm[1]}
-    given = {name: value for name, value in scan.read_with.items() if value is not None}
-    data.attrs = as_attrs(known | given | origin) | data.attrs
-    warn(data, [*scan.notes, *notes, *cautions.mirrored_lines(data)])
-    if scan.images is None:
-        warn(data, cautions.exposure(data))
-    if "correlation" in data and not scan.native_bin_ps:
-        warn(data, cautions.crosstalk(gap_histogram(scan.sampled(3), longest_ns=300), data))
-    return data
-
-
-def _add_shifts(result: xr.Dataset, given: xr.DataArray | None) -> None:
-    if given is not None:
-        shift = given - given.sel(detector=result.attrs["centre"], drop=True)
-        result["shift"] = (shift.dims, shift.values, given.attrs)
-        result.coords.update(
-            {"axis": given["axis"].values, "off_lattice": given["off_lattice"].variable}
-        )
-        return
-    result["shift"] = imaging.measure_shifts(result, result.attrs["shift_method"])
-    if min(result.sizes["y"], result.sizes["x"]) < SMALLEST:
-        warn(
-            result,
-            ["The field is too narrow to measure shifts, so they are zero. Use shifts_from."],
-        )
-    if off := result["detector"].values[result["off_lattice"] & result["used"]].tolist():
-        cure = "Check the channels' order, or exclude them."
-        warn(result, [f"The shifts of detectors {off} do not fit the array's lattice. {cure}"])
+def _measure_shifts(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) -> xr.DataArray:
+    """Add ν to the result, and return it."""
+    if known is None:
+        result["shift"] = imaging.measure_shifts(result, plan.shift_method)
+        warn(result, cautions.about_shifts(result))
+    else:  # the other scan may have had another centre
+        result["shift"] = known.copy(data=known - known.sel(detector=result.centre, drop=True))
+    return result["shift"]
 
 
 def _without_sofism(scan: Scan, result: xr.Dataset) -> xr.Dataset:
-    used, units = result["used"].values, result["counts"].attrs
-    evened = scan.repeats / np.maximum(result["visits"], 1)
-    moved = imaging.reassign(result.assign(counts=result["counts"] * evened), result["shift"])
-    result["clsm"] = (result["counts"][used].sum("detector", dtype=float) * evened).assign_attrs(
-        units
-    )
-    result["ism"] = moved[used].sum("detector").assign_attrs(units)
+    """Add the two images that need no correlation."""
+    counts = result["counts"] * (scan.repeats / np.maximum(scan.visits, 1))
+    result["clsm"] = counts[result["used"].values].sum("detector")
+    result["ism"] = ism_image(result.assign(counts=counts), result["shift"])
+    result["clsm"].attrs = result["ism"].attrs = result["counts"].attrs
     cause = "it needs two detectors" if scan.images is None else "these images have no time axis"
     warn(result, [f"There is no SOFISM image: {cause}, so no blinking can be correlated."])
     return result
 
 
-def _add_drift(result: xr.Dataset) -> xr.DataArray | None:
-    """Measure the drift, and return what should be undone."""
+def _measure_drift(plan: Plan, result: xr.Dataset) -> xr.DataArray | None:
+    """Add the sample's drift to the result, and return it if it should be undone."""
     result.update(imaging.measure_drift(result))
-    # Moving the repeats by mere noise, or by a sliver of a pixel, would only blur them.
     size = abs(result["drift"])
-    matters = ((size > 4 * result["drift_error"]) & (size / steps(result) > 0.2)).any()
-    result.attrs["drift_corrected"] = int(bool(result.attrs["correct_drift"] and matters))
-    return result["drift"] if result.attrs["drift_corrected"] else None
+    is_clear = size > _DRIFT_SIGNIFICANT * result["drift_error"]
+    matters = size / steps(result) > _LEAST_DRIFT_PX
+    return result["drift"] if plan.correct_drift and (is_clear & matters).any() else None
 
 
-def _choose_delays(scan: Scan, result: xr.Dataset) -> tuple[float, Any]:
-    """Return the image's maximum delay and its weights, and record them."""
-    attrs = result.attrs
-    decays: Any = ()
-    delay_us, bin_us = attrs["max_delay_us"], attrs["bin_us"]
-    fallback_us = max(min(FALLBACK_DELAY_US, attrs["curve_us"]), bin_us)
-    if delay_us == "auto" and result["used"].sum() < FEWEST_DETECTORS:
-        delay_us = fallback_us
-        cause = f"With fewer than {FEWEST_DETECTORS} detectors the maximum delay cannot be chosen"
-        warn(result, [f"{cause}, so it is {delay_us:g} µs. Set max_delay_us for another."])
-    elif attrs["delay_weights"] == "matched":
-        # Weights fitted to mere noise would turn that noise into a signal.
-        reach_us = fallback_us
-        if measure.judge(result)["verdict"] == "blinking":
-            reach_us, decays = measure.matched_weights(result)
-        delay_us = reach_us if delay_us == "auto" else delay_us
-    elif delay_us == "auto":
-        found = measure.stability(scan, result, result["shift"]).isel(bin_us=0, drop=True)
-        result.update(found[["s_pair", "s_rep"]])
-        delay_us = float(found["best_delay"])
-    delay_us = round(int(delay_us / bin_us + 1e-6) * bin_us, 6)
-    result.attrs.update(max_delay_us=delay_us, delay_weights="matched" if decays else "flat")
-    return delay_us, decays
-
-
-def _add_reweighted(result: xr.Dataset, psf: xr.DataArray | None) -> None:
-    attrs = result.attrs
-    psf = imaging.fingerprint_psf(result, result["shift"]) if psf is None else psf
+def _reweight(plan: Plan, result: xr.Dataset, known_psf: xr.DataArray | None) -> Findings:
+    """Add the reweighted image and its error. Each stretch is reweighted, for their scatter."""
+    psf = imaging.fingerprint_psf(result, result["shift"]) if known_psf is None else known_psf
     if psf is None:
         cause = "the PSF cannot be estimated from so few detectors, or from their counts"
         warn(result, [f"There is no reweighted image: {cause}. Give a bead or psf_fwhm_nm."])
-        return
-    how = {"psf": psf, "form": attrs["reweighting"], "order": attrs["order"]}
-    if not attrs["epsilon"]:
-        by_noise = attrs["method"] == "best"
-        parts = result["sofism_stretches"]
-        attrs["epsilon"] = imaging.choose_epsilon(parts, **how) if by_noise else PAPER_EPSILON
-    parts = imaging.reweight(result["sofism_stretches"], epsilon=attrs["epsilon"], **how)
+        return {}
+    parts, epsilon = result["sofism_stretches"], plan.epsilon or PAPER_EPSILON
+    if plan.method == "best" and not plan.epsilon:
+        epsilon = imaging.choose_epsilon(parts, psf, plan.reweighting, plan.order)
+    parts = imaging.reweight(parts, psf, epsilon, plan.reweighting, plan.order)
     error = parts.std("stretch", ddof=1) * np.sqrt(parts.sizes["stretch"])
     result["sofism_fr"] = parts.sum("stretch").assign_attrs(parts.attrs)
     result["sofism_fr_error"] = error.assign_attrs(parts.attrs)
     result["psf"] = psf
-    result.attrs["psf_source"] = psf.attrs["source"]
+    found = {"epsilon": epsilon, "psf_source": psf.source}
     if length_unit(result) == "nm":
-        result.attrs["psf_fwhm_nm"] = round(float(psf.attrs["fwhm"]), 1)
+        found["psf_fwhm_nm"] = round(float(psf.fwhm), 1)
+    return found
 
 
-def _add_resolution(result: xr.Dataset) -> None:
-    for name in ("ism", "sofism"):
-        result[f"{name}_frc"] = curve = measure.ring_correlation(result[f"{name}_stretches"])
-        # Noise that sits in a few bright pixels can pass for structure, even between halves.
-        real = name == "ism" or result.attrs["verdict"] == "blinking"
-        result.attrs[f"{name}_resolution"] = curve.attrs["resolution"] if real else np.nan
-
-
-def _judge(result: xr.Dataset) -> None:
-    if "correlation" in result:
-        result.attrs |= measure.judge(result)
-        warn(result, cautions.contrast(result))
+def _judge(plan: Plan, result: xr.Dataset) -> Findings:
+    """Test for blinking and, where there are images, measure how fine a detail they show."""
+    blinking, found = blinking_in(result), measure.judge(result)
+    warn(result, cautions.about_contrast(plan, result, blinking))
     if "sofism" in result:
-        result.attrs["repeats_needed"] = measure.repeats_needed(result, result.attrs["target_snr"])
+        result["ism_frc"] = measure.ring_correlation(result["ism_stretches"])
+        result["sofism_frc"] = measure.ring_correlation(result["sofism_stretches"])
+        found["repeats_needed"] = measure.repeats_needed(result, plan.target_snr)
+        found["ism_resolution"] = result["ism_frc"].resolution
+        # Noise that sits in a few bright pixels can pass for structure, even between halves.
+        found["sofism_resolution"] = result["sofism_frc"].resolution if blinking.found else np.nan
+    return found

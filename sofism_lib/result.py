@@ -3,25 +3,50 @@
 import io
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from . import __version__
 from ._support.errors import InputError
-from ._support.labels import length_unit, steps
+from ._support.labels import as_attrs, in_order, length_unit, steps
 from ._support.output import staged
+from .scan import Scan
 
 FORMAT_VERSION = 1
 IMAGES = ("clsm", "ism", "sofism", "sofism_fr", "sofism_error")
+
+
+def origin_of(scan: Scan) -> dict[str, Any]:
+    """Return the attributes that say where a result's photons came from, and how they were read."""
+    known = {"dwell_ms": scan.dwell_ms, "step_nm": scan.step_nm[1] if scan.step_nm else None}
+    given = {name: value for name, value in scan.read_with.items() if value is not None}
+    origin = {
+        "format_version": FORMAT_VERSION,
+        "sofism_version": __version__,
+        "source": scan.source,
+        "inputs": "\n".join(f"{checksum}  {name}" for name, checksum in scan.inputs),
+        "simulated": scan.simulated,
+    }
+    return as_attrs(known | given | origin)
 
 
 def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:
     """Write `result.nc`, `overview.png` and, if there are images, `images.ome.tif`.
 
     They appear together or not at all, and replace only files of the same names.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `correlate` or `reconstruct`.
+    directory : path
+        Where the files go. It is made if need be.
     """
     from .plot import overview
 
+    result = in_order(result)
     # Each file is formed in memory: HDF5 does not recover from a disk that fills under it.
     files = {name: io.BytesIO() for name in ("result.nc", "overview.png")}
     result.to_netcdf(files["result.nc"], engine="h5netcdf")
@@ -42,7 +67,7 @@ def _ome_tiff(result: xr.Dataset) -> io.BytesIO:
     if length_unit(result) == "nm":
         for axis, step in zip("YX", steps(result), strict=True):
             about |= {f"PhysicalSize{axis}": step / 1e3, f"PhysicalSize{axis}Unit": "µm"}
-    stack = np.array([result[name].transpose("y", "x") for name in names], np.float32)
+    stack = np.array([result[name] for name in names], np.float32)
     content = io.BytesIO()
     tifffile.imwrite(content, stack, ome=True, photometric="minisblack", metadata=about)
     return content

@@ -1,14 +1,21 @@
-"""`Scan`: the one type between the sources of photons and their analysis."""
+"""`Scan`: the one type between the sources of photons and their analysis.
+
+The beam waits on each pixel for one *dwell*, and goes over the whole field in one *repeat*. A scan
+is a list of *blocks* of dwells, each of which fetches its own photons when asked. So memory does
+not grow with the file. Read `reference.py` next, for what is done with the photons.
+"""
 
 import html
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._support.sequences import evenly
 from ._support.workers import ordered_map
 from .optics.layout import Layout
 
@@ -147,14 +154,34 @@ class Scan:
         return coords
 
     def first_repeat(self) -> Self:
-        """Return the scan with only its first repeat's blocks, for a quick look."""
-        first = [block for block in self.blocks if block.repeat[0] == self.blocks[0].repeat[0]]
-        return replace(self, blocks=tuple(first))
+        """Return the first repeat alone, for a quick look; at a point, the first few segments."""
+        return self._part(self._by_repeat()[:1])
 
     def sampled(self, blocks: int) -> Self:
-        """Return the scan with only so many blocks, evenly spread, for a quick look."""
-        middles = np.unique((np.arange(blocks) + 0.5) * len(self.blocks) // blocks).astype(int)
-        return replace(self, blocks=tuple(self.blocks[n] for n in middles if self.blocks))
+        """Return a part of the scan, for a quick look.
+
+        Parameters
+        ----------
+        blocks : int
+            The most blocks to keep. They make whole repeats, evenly spread over the scan, or if
+            they are too few for that, they are spread over the middle repeat.
+        """
+        repeats = self._by_repeat()
+        longest = max(map(len, repeats), default=1)
+        chosen = evenly(repeats, max(blocks // longest, 1))
+        return self._part([evenly(repeat, blocks) for repeat in chosen])
+
+    def _by_repeat(self) -> list[list[Block]]:
+        return [list(same) for _, same in groupby(self.blocks, lambda block: block.repeat[0])]
+
+    def _part(self, repeats: list[list[Block]]) -> Self:
+        """Return the scan of these repeats alone, numbered anew from 0."""
+        blocks = [block for repeat in repeats for block in repeat]
+        if not blocks:
+            return replace(self, blocks=())
+        kept = np.unique(np.concatenate([block.repeat for block in blocks]))
+        blocks = [replace(block, repeat=np.searchsorted(kept, block.repeat)) for block in blocks]
+        return replace(self, blocks=tuple(blocks), repeats=kept.size)
 
     def in_memory(self) -> Self:
         """Return the same scan with its photons held in memory, at 9 bytes each."""

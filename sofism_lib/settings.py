@@ -7,6 +7,11 @@ from pydantic import BeforeValidator, Field
 
 from ._support.records import Record
 
+PAPER_DELAY_US = 180.0  # the last delay in the paper's images
+PAPER_EPSILON = 0.3  # our choice for its Eq. 3: the paper gives none
+FILTER_WIDTH_HZ = 20.0  # w in its Eq. S2
+_MOST_DIGITS = 4  # so that a slip cannot make a range that fills the memory
+
 
 def _split(value: Any) -> Any:
     """Take "7,12", "8-30" and 7 as well as a list."""
@@ -17,7 +22,8 @@ def _split(value: Any) -> Any:
     numbers: list[int] = []
     for part in value.replace(",", " ").split():
         ends = part.split("-")
-        if len(ends) > 2 or not all(end.isdecimal() and len(end) < 5 for end in ends):
+        whole = all(end.isdecimal() and len(end) <= _MOST_DIGITS for end in ends)
+        if len(ends) > 2 or not whole:
             raise ValueError("write whole numbers such as 7,12 or a range such as 8-30")
         if int(ends[0]) > int(ends[-1]):
             raise ValueError("write a range with its lower end first")
@@ -53,7 +59,15 @@ def _setting(default: Any, text: str) -> Any:
 
 
 class Settings(Record):
-    """How a scan is analysed. None leaves the choice to the method and the data."""
+    """How a scan is analysed. None leaves the choice to the method and the data.
+
+    Each field's description below gives its meaning, and its name the unit.
+
+    Examples
+    --------
+    >>> Settings(method="paper").replace(bin_us=5).bin_us
+    5.0
+    """
 
     method: Literal["best", "paper"] = _setting(
         "best", "The paper's choice at every step, or each improvement that measured better."

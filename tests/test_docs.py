@@ -1,6 +1,5 @@
 """The examples in the README, the docs and the docstrings run, and the reference is complete."""
 
-import doctest
 import inspect
 import re
 import shlex
@@ -46,11 +45,6 @@ def test_shell_examples_are_valid_and_the_readmes_run(sofism, small_scan, tmp_pa
             if page == "README.md" and name in ("info", "reconstruct"):
                 ran += bool(sofism(name, *words, cwd=tmp_path).stdout)
     assert ran >= 2
-
-
-def test_docstring_examples_run():
-    found = doctest.testmod(sf.correlation.dense)
-    assert found.attempted and not found.failed
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -4,20 +4,21 @@ For each photon of detector i, the next bins of detector j's trace are added to 
 The trace is held as bytes, so that one instruction adds 32 delays or more.
 """
 
-from typing import Any
-
 import numpy as np
 
-from .jit import kernel
+from .jit import Array, kernel
 from .simd import add_to, load, zeros
 
 NARROW, WIDE, FLOATS = 96, 224, 40  # delays held in registers at once
 SLACK = WIDE  # traces and sums are this much too long, so that a whole vector always fits
+_BYTE = 255
 _BRIGHT = 31  # with more photons in a bin, bytes would overflow too often to be of use
 
 
 @kernel
-def count_pairs(time: Any, detector: Any, traces: Any, delays: int, cross: bool, out: Any) -> None:
+def count_pairs(
+    time: Array, detector: Array, traces: Array, delays: int, cross: bool, out: Array
+) -> None:
     """Set ``out[i, j, τ]`` for one dwell, or only ``out[i, 0, τ]`` for j = i unless `cross`.
 
     `traces` is scratch space of zero bytes, (detector, bins + delays + SLACK), and is left so.
@@ -38,14 +39,14 @@ def count_pairs(time: Any, detector: Any, traces: Any, delays: int, cross: bool,
             elif peak[j]:
                 for lag in range(0, delays + 1, WIDE):
                     if delays - lag < NARROW:
-                        _add_windows(trace, starts, 255 // peak[j], lag, sums, NARROW)
+                        _add_windows(trace, starts, _BYTE // peak[j], lag, sums, NARROW)
                     else:
-                        _add_windows(trace, starts, 255 // peak[j], lag, sums, WIDE)
+                        _add_windows(trace, starts, _BYTE // peak[j], lag, sums, WIDE)
         trace[:] = 0
 
 
 @kernel
-def _by_detector(time: Any, detector: Any, traces: Any) -> Any:
+def _by_detector(time: Array, detector: Array, traces: Array) -> tuple[Array, Array, Array]:
     """Fill the traces. Return the times sorted by detector, their bounds, and each trace's peak."""
     width = traces.shape[0]
     place = np.zeros(width + 1, np.uint64)
@@ -66,7 +67,9 @@ def _by_detector(time: Any, detector: Any, traces: Any) -> Any:
 
 
 @kernel
-def _add_windows(trace: Any, starts: Any, batch: int, lag: int, sums: Any, lanes: int) -> None:
+def _add_windows(
+    trace: Array, starts: Array, batch: int, lag: int, sums: Array, lanes: int
+) -> None:
     # No byte can overflow within `batch` photons.
     for begin in range(0, starts.size, batch):
         total = zeros(trace, lanes)
@@ -77,7 +80,7 @@ def _add_windows(trace: Any, starts: Any, batch: int, lag: int, sums: Any, lanes
 
 @kernel
 def add_weighted_windows(
-    trace: Any, starts: Any, weights: Any, low: int, high: int, sums: Any
+    trace: Array, starts: Array, weights: Array, low: int, high: int, sums: Array
 ) -> None:
     """Add Σ weight · trace[start + τ] to sums[τ], for τ from `low` to at least `high` - 1."""
     for lag in range(low, high, FLOATS):

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .errors import InputError, log
 
@@ -47,6 +47,37 @@ def ordered_like(made: xr.DataArray, given: xr.DataArray | xr.Dataset) -> xr.Dat
     return made.sel({axis: given[axis].values for axis in AXES if axis in given.indexes})
 
 
+def of_scan(data: xr.Dataset, coords: Mapping[str, Any], name: str) -> xr.Dataset:
+    """Return a result in order, with the detectors as in its scan, whose `coords` it must fit."""
+    data, ids = in_order(data, "detector", *AXES), coords["detector"]
+    same_size = all(data.sizes[axis] == len(coords[axis][1]) for axis in AXES)
+    if not same_size or set(data["detector"].values) != set(ids):
+        raise InputError(
+            f"{name}: these data have other pixels or detectors than this scan. Pass the whole "
+            "result of correlating it, and select from what comes out."
+        )
+    return data.sel(detector=ids)
+
+
+def mask_on(mask: ArrayLike, coords: Mapping[str, Any], name: str) -> NDArray[np.bool_]:
+    """Return a mask as a plain array (y, x) on the grid of a scan's `coords`.
+
+    One that lacks y or x holds all along that axis. One with neither is taken as (y, x).
+    """
+    grid = xr.Dataset(coords={axis: coords[axis] for axis in AXES})
+    shape = grid.sizes["y"], grid.sizes["x"]
+    if isinstance(mask, xr.DataArray) and set(mask.dims) & set(AXES):
+        lacking = {axis: grid.sizes[axis] for axis in AXES if axis not in mask.dims}
+        mask = in_order(mask.drop_vars(list(lacking), errors="ignore").expand_dims(lacking))
+        labelled = set(AXES) & set(mask.indexes)
+        if mask.shape == shape and not all(np.allclose(mask[a], grid[a]) for a in labelled):
+            log.warning("%s: the mask has other coordinates; it was laid on pixel by pixel.", name)
+    marked = np.nan_to_num(np.asarray(mask)).astype(bool)
+    if marked.shape != shape or not marked.any():
+        raise InputError(f"{name}: the mask must mark some pixels of a {shape} grid.")
+    return marked
+
+
 def steps(image: xr.DataArray | xr.Dataset) -> NDArray[np.float64]:
     """Return the pixel size along y and x, in the coordinates' unit, of data that are in order."""
     return np.array([_step(image[axis]) for axis in AXES])
@@ -83,16 +114,20 @@ def as_attrs(values: Mapping[str, Any]) -> dict[str, Any]:
             return int(value)
         if isinstance(value, int | float | np.number):
             return value
-        # A file's name may hold bytes that are not text.
-        return "" if value is None else str(value).encode(errors="backslashreplace").decode()
+        return "" if value is None else _as_text(value)
 
     return {name: plain(value) for name, value in values.items()}
+
+
+def _as_text(value: object) -> str:
+    # A file's name may hold bytes that are not text.
+    return str(value).encode(errors="backslashreplace").decode()
 
 
 def warn(data: xr.Dataset, notes: Iterable[str]) -> None:
     """Log each note and add it, as one line, to the dataset's `warnings`."""
     lines = data.attrs.get("warnings", "").splitlines()
     for note in notes:
-        lines.append(" ".join(as_attrs({"": note})[""].splitlines()))
+        lines.append(" ".join(_as_text(note).splitlines()))
         log.warning("%s", lines[-1])
     data.attrs["warnings"] = "\n".join(lines)

@@ -1,6 +1,6 @@
 """Which detectors take part: corners, hot pixels and dead elements are left out."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,100 +9,129 @@ from scipy import ndimage
 
 from .._support.errors import InputError
 from ..scan import Scan
+from ..settings import Settings
 
-_HOT_CPS = 150.0  # ordinary dark counts differ by less
+Array = NDArray[Any]
+Marks = NDArray[np.bool_]
+
 _DEAD_RATIO = 0.005  # of the median detector's counts
+_PLENTY = 100  # counts; where the median detector has fewer, none at all is no sign of death
+_FEWEST_TO_COMPARE = 5  # detectors; among fewer, nothing says which floor is the ordinary one
+_FEWEST_FOR_A_SPOT = 13  # detectors: over twice the spot's six parameters
+_DARK_SHARE = 0.1  # of the image
+_LIT = 5.0  # standard errors by which a detector's signal stands above its floor
+_CLEAR = 6.0  # the same, for a hot floor above the expected one
+_HOT_CPS = 150.0  # ordinary dark counts differ by less
+# By how much a hot floor passes what is expected of it. All were found by trial.
+_OVER_THE_SPOT = 1.35
+_OVER_THE_SPOT_IF_NOWHERE_DARK = 2.2  # there the spot's own shape can mislead
+_OVER_THE_OTHERS = 2.0
+_OVER_ITS_SIGNAL = 1.15
+_BRIGHTEST_OVER_THE_NEXT = 2.5  # what a sound detector may reach where nothing is dark
+_FEWEST_KEPT = 0.75  # share of the elements that the spot must still go through
 
 
-def choose_detectors(
-    scan: Scan, counts: NDArray[Any], settings: Mapping[str, Any]
-) -> tuple[NDArray[np.bool_], list[str]]:
+def choose_detectors(scan: Scan, counts: Array, settings: Settings) -> tuple[Marks, list[str]]:
     """Return which detectors to use, given counts (detector, y, x), and notes on the choice."""
     ids = np.array(scan.layout.ids)
-    for name in ("exclude", "detectors"):
-        if unknown := sorted(set(settings[name] or ()) - set(scan.layout.ids)):
+    for name, named in (("exclude", settings.exclude), ("detectors", settings.detectors)):
+        if unknown := sorted(set(named or ()) - set(scan.layout.ids)):
             raise InputError(
                 f"{scan.name}: {name} names detector {_list(unknown)}, but the detectors here "
                 f"are {_list(ids)}. Choose among those."
             )
     notes = []
-    if settings["detectors"] is not None:
-        used = np.isin(ids, settings["detectors"])
+    if settings.detectors is not None:
+        used = np.isin(ids, settings.detectors)
     else:
         used = ~np.isin(ids, scan.layout.corners)
-        dead = find_dead(counts)
+        dead = _find_dead(counts)
         faults = {"hot": _find_hot(scan, counts, dead), "dead": dead}
         for fault, found in faults.items():
             if (found & used).any():
                 notes.append(f"Left out as {fault}: detector {_list(ids[found & used])}.")
             used &= ~found
-    used &= ~np.isin(ids, settings["exclude"])
+    used &= ~np.isin(ids, settings.exclude)
     if not used.any():
         raise InputError(f"{scan.name}: no detector is left. Shorten exclude, or name detectors.")
     return used, notes
 
 
-def _list(numbers: Any) -> str:
+def _list(numbers: Iterable[int]) -> str:
     return ", ".join(map(str, numbers))
 
 
-def find_dead(counts: NDArray[Any]) -> NDArray[np.bool_]:
+def _find_dead(counts: Array) -> Marks:
     """Mark the detectors that count next to nothing where the others count plenty."""
     totals = counts.sum((1, 2), dtype=float)
-    return (totals <= _DEAD_RATIO * np.median(totals)) & (np.median(totals) > 100)
+    usual = np.median(totals)
+    return (totals <= _DEAD_RATIO * usual) & (usual > _PLENTY)
 
 
-def _find_hot(scan: Scan, counts: NDArray[Any], dead: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _find_hot(scan: Scan, counts: Array, dead: Marks) -> Marks:
     """Mark the detectors that count too much where the sample is darkest.
 
     A hot pixel adds the same rate everywhere. Under a bright sample its total looks ordinary,
     but not its floor.
     """
     hot, live = np.zeros(len(counts), bool), np.flatnonzero(~dead)
-    visits = scan.visits
-    if live.size < 5 or not visits.any():
+    scanned = scan.visits > 0
+    if live.size < _FEWEST_TO_COMPARE or not scanned.any():
         return hot
-    rates = counts[live] / np.maximum(visits, 1)
-    light = ndimage.gaussian_filter(np.sqrt(np.abs(rates)).sum(0), 1.5, mode="nearest")
-    dark = (visits > 0) & (light <= np.quantile(light[visits > 0], 0.1))
-    # One patch only: dark pixels on both sides of a feature would make a spot with two humps.
-    patches = ndimage.label(dark, np.ones((3, 3)))[0]
-    dark = patches == np.bincount(patches[dark]).argmax()
+    rates = counts[live] / np.maximum(scan.visits, 1)
+    dark = _darkest_patch(rates, scanned)
+    dark_dwells = scan.visits[dark].sum()
     floor = counts[live][:, dark].sum(1, dtype=float)
-    signal = rates[:, visits > 0].mean(1) * visits[dark].sum() - floor
+    signal = rates[:, scanned].mean(1) * dark_dwells - floor
+
     # A healthy floor follows the detector's signal, or is as flat or as smooth as haze.
-    lit = signal > 5 * np.sqrt(np.abs(floor) + 1)
-    contrast = lit.sum() > live.size / 2
-    following = np.median(floor[lit] / signal[lit]) * signal if contrast else 0.0
-    if scan.layout.positions is not None and live.size > 12:
-        ratio = 1.35 if contrast else 2.2  # with no dark place, the spot's own shape can mislead
+    lit = signal > _LIT * np.sqrt(np.abs(floor) + 1)
+    has_dark_place = lit.sum() > live.size / 2
+    following = np.median(floor[lit] / signal[lit]) * signal if has_dark_place else 0.0
+    if scan.layout.positions is not None and live.size >= _FEWEST_FOR_A_SPOT:
+        ratio = _OVER_THE_SPOT if has_dark_place else _OVER_THE_SPOT_IF_NOWHERE_DARK
         expected = _smooth_spot(scan.layout.positions[live], floor, ratio)
     else:
-        ratio = 2.0
-        expected = np.maximum(following, np.median(floor) if contrast else 2.5 * np.sort(floor)[-2])
-    least = _HOT_CPS * visits[dark].sum() * scan.dwell_ps * 1e-12
-    clear = floor - expected > least + 6 * np.sqrt(abs(expected) + 1)
-    hot[live] = clear & (floor > ratio * expected) & (floor > 1.15 * following)
+        ratio = _OVER_THE_OTHERS
+        second = np.sort(floor)[-2]
+        flat = np.median(floor) if has_dark_place else _BRIGHTEST_OVER_THE_NEXT * second
+        expected = np.maximum(following, flat)
+
+    ordinary_excess = _HOT_CPS * dark_dwells * scan.dwell_ps * 1e-12
+    clear = floor - expected > ordinary_excess + _CLEAR * np.sqrt(abs(expected) + 1)
+    hot[live] = clear & (floor > ratio * expected) & (floor > _OVER_ITS_SIGNAL * following)
     return hot
 
 
-def _smooth_spot(positions: NDArray[Any], counts: NDArray[Any], ratio: float) -> NDArray[Any]:
+def _darkest_patch(rates: Array, scanned: Marks) -> Marks:
+    """Mark the largest patch of dark pixels (y, x), given rates (detector, y, x)."""
+    # The square root keeps the brightest detectors, or a hot one, from deciding alone.
+    light = ndimage.gaussian_filter(np.sqrt(np.abs(rates)).sum(0), 1.5, mode="nearest")
+    dark = scanned & (light <= np.quantile(light[scanned], _DARK_SHARE))
+    # One patch only: dark pixels on both sides of a feature would make a spot with two humps.
+    patches = ndimage.label(dark, np.ones((3, 3)))[0]
+    return patches == np.bincount(patches[dark]).argmax()
+
+
+def _smooth_spot(positions: Array, counts: Array, ratio: float) -> Array:
     """Fit an elliptical Gaussian to the counts, leaving out those that miss it by `ratio`."""
     y, x = positions.T
     terms = np.column_stack([np.ones(y.size), y, x, y * y, x * x, y * x])
-    level, kept = np.log(np.abs(counts) + 3), np.ones(y.size, bool)
+    level = np.log(np.abs(counts) + 3)  # the offset tames the logarithm of a few counts
+    kept = np.ones(y.size, bool)
     while True:
         projection = terms @ np.linalg.pinv(terms * kept[:, None])
         fit = projection @ level
+        residual = np.where(kept, np.abs(level - fit), 0)
         # How far each element lies from a fit through the others alone.
-        miss = np.abs(level - fit) / np.maximum(1 - np.diag(projection), 0.05) * kept
-        worst = np.argmax(miss * np.abs(level - fit))
-        if miss[worst] < np.log(ratio) or kept.sum() <= 0.75 * y.size:
+        miss = residual / np.maximum(1 - np.diag(projection), 0.05)
+        worst = np.argmax(miss * residual)
+        if miss[worst] < np.log(ratio) or kept.sum() <= _FEWEST_KEPT * y.size:
             return np.exp(fit)
         kept[worst] = False
 
 
-def central_detector(scan: Scan, counts: NDArray[Any], used: NDArray[np.bool_]) -> int:
+def central_detector(scan: Scan, counts: Array, used: Marks) -> int:
     """Return the id of the array's centre, or of the brightest used detector in its place."""
     ids = np.array(scan.layout.ids)
     if scan.layout.centre is not None and scan.layout.centre in ids[used]:

@@ -6,38 +6,13 @@ the cutoff count. That keeps the work proportional to the photons.
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from .._kernels.jit import kernel
-from .._kernels.simd import add_to, load
-
-WIDTH_HZ = 20.0
-MODE_LANES = 8  # modes are handled this many at a time
-_NEGLIGIBLE = 1e-10
-
-
-def transfer(frequency_hz: ArrayLike, cutoff_hz: float) -> NDArray[np.float64]:
-    """Return the filter's gain H(f), the paper's Eq. S2. A cutoff of 0 removes only the mean."""
-    frequency = np.abs(np.asarray(frequency_hz, float))
-    sigmoid = 0.5 + 0.5 * np.tanh(2 * (frequency - cutoff_hz) / WIDTH_HZ)
-    return np.where(frequency == 0, 0.0, sigmoid if cutoff_hz else 1.0)
-
-
-def mode_count(bins: int, bin_us: float, cutoff_hz: float) -> int:
-    """Return how many modes the filter changes by more than rounding."""
-    highest_hz = cutoff_hz and cutoff_hz - WIDTH_HZ / 4 * np.log(_NEGLIGIBLE)
-    return int(min(bins, 1 + highest_hz * 2e-6 * bins * bin_us))
-
-
-class Modes(NamedTuple):
-    """The removed modes. Tables are padded with zeros to whole vectors of modes."""
-
-    removed: NDArray[np.float64]  # (mode,): 1 - H
-    omega: NDArray[np.float64]  # (mode,): radians in a bin
-    shapes: NDArray[np.float64]  # (bin, padded mode): φ, orthonormal
+from .._kernels.modes import MODE_LANES, Modes, padded
+from ..plan import mode_count
+from ..reference import transfer
 
 
 @lru_cache(maxsize=8)
@@ -46,20 +21,11 @@ def removed_modes(bins: int, bin_us: float, cutoff_hz: float) -> Modes:
     m = np.arange(mode_count(bins, bin_us, cutoff_hz))
     omega = np.pi * m / bins
     shapes = np.zeros((bins, padded(m.size, MODE_LANES)))
-    shapes[:, m] = np.cos(np.outer(np.arange(bins) + 0.5, omega)) * np.sqrt((1 + (m > 0)) / bins)
-    return Modes(1 - transfer(m / (2e-6 * bins * bin_us), cutoff_hz), omega, shapes)
+    shapes[:, m] = np.cos(np.outer(np.arange(bins) + 0.5, omega)) * mode_norms(m.size, bins)
+    frequency_hz = m / (2e-6 * bins * bin_us)
+    return Modes(1 - transfer(frequency_hz, cutoff_hz), omega, shapes)
 
 
-def padded(size: int, lanes: int) -> int:
-    """Round up to whole vectors."""
-    return -(-size // lanes) * lanes
-
-
-@kernel
-def project(time: Any, detector: Any, table: Any, table_row: int, out: Any) -> None:
-    """For each photon, add row ``table_row + time`` of `table` to its detector's row of `out`."""
-    width = table.shape[1]
-    for lane in range(0, width, MODE_LANES):
-        for n in range(time.size):
-            row = load(table, (table_row + time[n]) * width + lane, MODE_LANES)
-            add_to(out, detector[n] * width + lane, row)
+def mode_norms(count: int, bins: int) -> NDArray[np.float64]:
+    """Return the heights that give the first modes unit length."""
+    return np.sqrt(np.where(np.arange(count) == 0, 1, 2) / bins)

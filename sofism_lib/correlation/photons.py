@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
+from .._kernels.binning import DROPPED
 from .._support.errors import InputError
 from .._support.workers import ordered_map
+from ..plan import settle, timing_of
 from ..scan import Block, Scan
-from ..settings import Settings
-from . import dense
-from .binning import DROPPED, bin_photons, gate
-from .plan import make_plan, settle
+from .binning import bin_photons, gate
+from .dense import highpass
 
 
 def traces(
@@ -22,6 +23,8 @@ def traces(
 
     Parameters
     ----------
+    scan : Scan
+        A scan or a point measurement.
     pixel : (int, int)
         Row and column. A point measurement has only (0, 0).
     filtered : bool
@@ -37,20 +40,22 @@ def traces(
     """
     if not all(0 <= index < size for index, size in zip(pixel, scan.shape, strict=True)):
         raise InputError(f"{scan.name}: pixel {pixel} is outside the grid of {scan.shape}.")
-    plan = make_plan(scan, settle(scan, Settings(**settings))[0])
+    timing = timing_of(scan, settle(scan, **settings))
     everyone = np.ones(len(scan.layout.ids), bool)
     repeats: list[int] = []
-    counts = np.empty((scan.visits[pixel], plan.bins, everyone.size), np.float32)
+    counts = np.empty((scan.visits[pixel], timing.bins, everyone.size), np.float32)
     for block in scan.blocks:
-        if (here := block.pixel == pixel[0] * scan.shape[1] + pixel[1]).any():
-            binned = bin_photons(block.load(), block.start_ps[here], plan, everyone)
-            for dwell, repeat in enumerate(block.repeat[here]):
-                trace = binned.dense(dwell, plan.bins)
-                counts[len(repeats)] = (
-                    dense.highpass(trace, plan.bin_us, plan.highpass_hz) if filtered else trace
-                )
-                repeats.append(repeat)
-    time_us = (plan.trim_ps + np.arange(plan.bins) * plan.bin_ps) / 1e6
+        here = block.pixel == np.ravel_multi_index(pixel, scan.shape)
+        if not here.any():
+            continue
+        binned = bin_photons(block.load(), block.start_ps[here], timing, everyone)
+        for dwell, repeat in enumerate(block.repeat[here]):
+            trace: NDArray[Any] = binned.dense(dwell, timing.bins)
+            if filtered:
+                trace = highpass(trace, timing.bin_us, timing.highpass_hz)
+            counts[len(repeats)] = trace
+            repeats.append(repeat)
+    time_us = (timing.trim_ps + np.arange(timing.bins) * timing.bin_ps) / 1e6
     coords = {
         "repeat": repeats,
         "time": ("time", time_us, {"units": "µs"}),
@@ -70,8 +75,12 @@ def gap_histogram(
 
     Parameters
     ----------
+    scan : Scan
+        A scan or a point measurement, with time tags.
     gate_ns : float
         Apply this crosstalk gate first; 0 shows the photons as recorded.
+    longest_ns, step_ns : float
+        The histogram's range, and the width of its bins.
 
     Returns
     -------
@@ -85,13 +94,15 @@ def gap_histogram(
     return xr.DataArray(numbers, {"gap": gap}, "gap", "gaps", {"units": "photon pairs"})
 
 
-def _gaps(gate_ps: int, step_ps: int, bins: int, dwell_ps: int, block: Block) -> Any:
+def _gaps(gate_ps: int, step_ps: int, bins: int, dwell_ps: int, block: Block) -> NDArray[np.int64]:
     photons = block.load()
     # Blocks overlap by their margins, which must not be counted twice.
-    own = slice(*np.searchsorted(photons.time_ps, block.start_ps[[0, -1]] + [0, dwell_ps]))
+    span_ps = block.start_ps[0], block.start_ps[-1] + dwell_ps
+    own = slice(*np.searchsorted(photons.time_ps, span_ps))
     time, detector = photons.time_ps[own], gate(photons, gate_ps)[own]
     if gate_ps:
-        time, detector = time[detector != DROPPED], detector[detector != DROPPED]
+        kept = detector != DROPPED
+        time, detector = time[kept], detector[kept]
     gaps = np.diff(time)
     near = (gaps < bins * step_ps) & (detector[1:] != detector[:-1])
     return np.bincount(gaps[near] // step_ps, minlength=bins)

@@ -1,13 +1,4 @@
-"""Filtered correlations at every delay, from the photons alone.
-
-With b_im = (1 - H_m) a_im, the filter takes s_i = Σ_m b_im φ_m from the trace I_i, and
-
-    (N - τ) (C_ij + C_ji) = raw_ij + raw_ji - Σ_m (b_jm U_im + b_im U_jm),
-    U_im(τ) = Σ_t (I_i - s_i / 2)(t) [φ_m(t + τ) + φ_m(t - τ)],
-
-where terms past either end of the trace are left out. The bracket is 2 cos(ω_m τ) φ_m(t), so U
-needs only a_im and the photons within τ of the ends.
-"""
+"""Filtered correlations at every delay. `_kernels.resolved` has the algebra."""
 
 from functools import lru_cache
 from typing import Any
@@ -15,195 +6,45 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._kernels.jit import kernel
-from .._kernels.raw import FLOATS, SLACK, add_weighted_windows, count_pairs
-from .._kernels.simd import add_to, load, store, zeros
+from .._kernels import resolved as kernels
+from .._kernels.modes import Modes, padded
+from .._kernels.raw import FLOATS
+from ..plan import Timing
 from .binning import Binned
-from .modes import Modes, padded, project, removed_modes
-from .plan import Plan
-
-LANES = 20  # detectors are handled this many at a time: a SPAD23 without its corners fits
+from .modes import mode_norms, removed_modes
 
 
-def pair_curves(binned: Binned, plan: Plan, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+def pair_curves(binned: Binned, timing: Timing, dtype: DTypeLike = np.float64) -> NDArray[Any]:
     """Return C_ij + C_ji as (dwell, pair i < j, delay), with zeros after the last delay."""
     dwells, width = binned.gain.shape
-    out = np.empty((dwells, width * (width - 1) // 2, padded(plan.delays + 1, FLOATS)), dtype)
-    _pair_curves(*binned[:4], *_tables(plan), out)
+    pairs = width * (width - 1) // 2
+    out = np.empty((dwells, pairs, padded(timing.delays + 1, FLOATS)), dtype)
+    kernels.pair_curves(*binned[:4], *_tables(timing), out)
     return out
 
 
-def total_curves(binned: Binned, plan: Plan, coarse: int) -> tuple[NDArray[Any], NDArray[Any]]:
+def total_curves(binned: Binned, timing: Timing, coarse: int) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return Σ_{i≠j} C_ij and Σ_i C_ii, as (dwell, 2, delay), without forming any pair.
 
     Also returns the filtered sum of all detectors, as (dwell, time) in steps of `coarse` bins.
     """
-    modes, turns = _tables(plan)
-    curves, traces, slow = _total_curves(*binned[:4], modes, turns, coarse)
-    return curves, traces - np.einsum("dm,mt->dt", slow, _coarse_shapes(plan, coarse))
+    curves, traces, slow = kernels.total_curves(*binned[:4], *_tables(timing), coarse)
+    return curves, traces - np.einsum("dm,mt->dt", slow, _coarse_shapes(timing, coarse))
 
 
 @lru_cache(maxsize=8)
-def _coarse_shapes(plan: Plan, coarse: int) -> NDArray[np.float64]:
-    modes = _tables(plan)[0]
-    whole = modes.shapes[: plan.bins // coarse * coarse, : modes.omega.size]
+def _coarse_shapes(timing: Timing, coarse: int) -> NDArray[np.float64]:
+    modes = _tables(timing)[0]
+    whole = modes.shapes[: timing.bins // coarse * coarse, : modes.omega.size]
     return whole.reshape(-1, coarse, modes.omega.size).sum(1).T.copy()
 
 
 @lru_cache(maxsize=8)
-def _tables(plan: Plan) -> tuple[Modes, NDArray[np.float64]]:
-    modes = removed_modes(plan.bins, plan.bin_us, plan.highpass_hz)
-    angle = np.outer(modes.omega, np.arange(plan.delays + 1))
+def _tables(timing: Timing) -> tuple[Modes, NDArray[np.float64]]:
+    """Return the modes, and (mode, delay, 4): cos ωτ, sin ωτ, φ(τ) and the sine to match φ."""
+    modes = removed_modes(timing.bins, timing.bin_us, timing.highpass_hz)
+    angle = np.outer(modes.omega, np.arange(timing.delays + 1))
     half_on = angle + modes.omega[:, None] / 2
-    norm = np.sqrt((1 + (modes.omega[:, None] > 0)) / plan.bins)
+    norm = mode_norms(modes.omega.size, timing.bins)[:, None]
     turns = [np.cos(angle), np.sin(angle), norm * np.cos(half_on), norm * np.sin(half_on)]
     return modes, np.stack(turns, axis=-1)
-
-
-@kernel
-def _filter_terms(time: Any, detector: Any, modes: Any, turns: Any, b: Any, u: Any) -> None:
-    """Set b (mode, detector) and U (mode, delay, detector) for one dwell."""
-    count, lags, width = u.shape
-    bins = len(modes.shapes)
-    a = np.zeros((width, modes.shapes.shape[1]))
-    project(time, detector, modes.shapes, 0, a)
-    whole = np.empty((count, width))  # 2a - b
-    for m in range(count):
-        for i in range(width):
-            b[m, i] = modes.removed[m] * a[i, m]
-            whole[m, i] = 2 * a[i, m] - b[m, i]
-    # Even modes see the two ends' sum, odd modes their difference.
-    ends = np.zeros((2, lags, width))
-    for n in range(np.searchsorted(time, lags)):
-        ends[0, time[n], detector[n]] += 1.0
-        ends[1, time[n], detector[n]] += 1.0
-    for n in range(np.searchsorted(time, bins - lags), time.size):
-        ends[0, bins - 1 - time[n], detector[n]] += 1.0
-        ends[1, bins - 1 - time[n], detector[n]] -= 1.0
-    for lane in range(0, width, LANES):
-        for m in range(count):
-            slow = load(b, m * width + lane, LANES)
-            for t in range(lags):
-                add_to(ends, (m % 2 * lags + t) * width + lane, -turns[m, t, 2] * slow)
-        for m in range(count):
-            # Running sums, since cos(ω(τ - t)) = cos ωτ cos ωt + sin ωτ sin ωt.
-            cosine, sine = load(whole, m * width + lane, LANES), zeros(u, LANES)
-            for t in range(lags):
-                turned = turns[m, t, 0] * cosine + turns[m, t, 1] * sine
-                store(u, (m * lags + t) * width + lane, turned)
-                end = load(ends, (m % 2 * lags + t) * width + lane, LANES)
-                cosine -= turns[m, t, 2] * end
-                sine -= turns[m, t, 3] * end
-
-
-@kernel
-def _scratch(width: int, modes: Any, turns: Any) -> Any:
-    count, lags, lanes = turns.shape[0], turns.shape[1], -(-width // LANES) * LANES
-    traces = np.zeros((width, len(modes.shapes) + lags + SLACK), np.uint8)
-    return traces, np.empty((count, lanes)), np.empty((count, lags, lanes))
-
-
-@kernel
-def _pair_curves(
-    time: Any, detector: Any, first: Any, gain: Any, modes: Any, turns: Any, out: Any
-) -> None:
-    width, count, lags, row = gain.shape[1], turns.shape[0], turns.shape[1], out.shape[2]
-    traces, b, u = _scratch(width, modes, turns)
-    raw = np.empty((width, width, _room(lags)))
-    by_delay, per_bin, curve = np.zeros((width, count, row)), np.zeros(row), np.empty(row)
-    for lag in range(lags):
-        per_bin[lag] = 1.0 / (len(modes.shapes) - lag)
-    for dwell in range(len(gain)):
-        photons = slice(first[dwell], first[dwell + 1])
-        count_pairs(time[photons], detector[photons], traces, lags - 1, True, raw)
-        _filter_terms(time[photons], detector[photons], modes, turns, b, u)
-        for m in range(count):
-            for i in range(width):
-                for lag in range(lags):
-                    by_delay[i, m, lag] = u[m, lag, i]
-        pair = 0
-        for i in range(width):
-            for j in range(i + 1, width):
-                for lag in range(0, row, FLOATS):
-                    total = load(raw, (i * width + j) * raw.shape[2] + lag, FLOATS)
-                    total += load(raw, (j * width + i) * raw.shape[2] + lag, FLOATS)
-                    for m in range(count):
-                        total -= b[m, j] * load(by_delay, (i * count + m) * row + lag, FLOATS)
-                        total -= b[m, i] * load(by_delay, (j * count + m) * row + lag, FLOATS)
-                    store(curve, lag, load(per_bin, lag, FLOATS) * total)
-                both, result = gain[dwell, i] * gain[dwell, j], out[dwell, pair]
-                for lag in range(row):
-                    result[lag] = both * curve[lag]
-                pair += 1
-
-
-@kernel
-def _room(lags: int) -> int:
-    """Return a length into which `lags` delays fit, in whole vectors of any of the widths used."""
-    return 96 if lags <= 80 else -(-lags // SLACK) * SLACK + FLOATS
-
-
-@kernel
-def _total_curves(
-    time: Any, detector: Any, first: Any, gain: Any, modes: Any, turns: Any, coarse: int
-) -> Any:
-    # The cross-correlations sum to the summed trace's autocorrelation, less each detector's own.
-    (dwells, width), count, lags = gain.shape, turns.shape[0], turns.shape[1]
-    bins = len(modes.shapes)
-    traces, b, u = _scratch(width, modes, turns)
-    raw, whole = np.empty((width, 1, _room(lags))), np.empty(_room(lags))
-    summed = np.zeros(traces.shape[1])
-    lit, weight = np.empty(bins, np.uint32), np.empty(bins)
-    g, mixed = np.zeros(b.shape[1]), np.empty((2, LANES))
-    out, slow = np.zeros((dwells, 2, lags)), np.zeros((dwells, count))
-    coarse_traces = np.zeros((dwells, bins // coarse))
-    for dwell in range(dwells):
-        times = time[first[dwell] : first[dwell + 1]]
-        detectors = detector[first[dwell] : first[dwell + 1]]
-        count_pairs(times, detectors, traces, lags - 1, False, raw)
-        _filter_terms(times, detectors, modes, turns, b, u)
-        for i in range(width):
-            g[i] = gain[dwell, i]
-            for m in range(count):
-                slow[dwell, m] += g[i] * b[m, i]
-            for lag in range(lags):
-                out[dwell, 1, lag] += g[i] ** 2 * raw[i, 0, lag]
-        for n in range(times.size):
-            summed[np.uint32(times[n])] += g[detectors[n]]
-        whole[:] = 0.0
-        filled, whole[0] = _list_lit(summed[:bins], lit, weight, coarse_traces[dwell], coarse)
-        add_weighted_windows(summed, lit[:filled], weight[:filled], 1, lags, whole)
-        summed[:] = 0.0
-        for lag in range(lags):
-            for lane in range(0, g.size, LANES):
-                own, every = zeros(u, LANES), zeros(u, LANES)
-                for m in range(count):
-                    term = load(u, (m * lags + lag) * g.size + lane, LANES)
-                    own += load(b, m * g.size + lane, LANES) * term
-                    every += slow[dwell, m] * term
-                gains = load(g, lane, LANES)
-                store(mixed, 0, gains * gains * own)
-                store(mixed, LANES, gains * every)
-                for k in range(LANES):
-                    out[dwell, 1, lag] -= mixed[0, k]
-                    whole[lag] -= mixed[1, k]
-            out[dwell, 0, lag] = (whole[lag] - out[dwell, 1, lag]) / (bins - lag)
-            out[dwell, 1, lag] /= bins - lag
-    return out, coarse_traces, slow
-
-
-@kernel
-def _list_lit(trace: Any, lit: Any, weight: Any, coarse_trace: Any, coarse: int) -> Any:
-    """List the bins that hold light and coarsen the trace. Return their number and Σ trace²."""
-    filled, squares = np.uint64(0), 0.0
-    for t in range(trace.size):
-        lit[filled], weight[filled] = t, trace[t]
-        filled += np.uint64(trace[t] > 0)
-    for n in range(filled):
-        squares += weight[n] ** 2
-    for step in range(coarse_trace.size):
-        total = 0.0
-        for t in range(step * coarse, (step + 1) * coarse):
-            total += trace[np.uint64(t)]
-        coarse_trace[step] = total
-    return np.int64(filled), squares

@@ -1,25 +1,22 @@
-"""Filtered pair correlations summed over delays, at a cost that does not grow with the delay.
-
-The weight of delay τ, with the equation's 1 / (N - τ), is written as a few exponentials. Under
-each, the light that follows a photon is a running sum. Each dwell is cut into stretches of time
-whose sums are kept apart, since their scatter is the image's error.
-"""
+"""Filtered pair correlations summed over delays, and the tables that `_kernels.summed` needs."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.jit import kernel
-from .._kernels.simd import add_to, load, store, zeros
+from .._kernels import summed as kernels
+from .._kernels.modes import Modes
+from .._kernels.summed import STRETCHES, Tables
+from ..plan import Timing
 from .binning import Binned
-from .modes import MODE_LANES, Modes, project, removed_modes
-from .plan import Plan
-from .resolved import LANES
+from .modes import removed_modes
 
-STRETCHES = 8
+Array = NDArray[np.float64]
 _TOLERANCE = 1e-7  # on the weights, relative
+_LOWEST_EXPONENT = -100  # keeps clear of denormal numbers, which are slow
 
 
 class Weights(NamedTuple):
@@ -28,205 +25,78 @@ class Weights(NamedTuple):
     delays: int
     decays: tuple[tuple[float, float], ...] = ()  # (amplitude, time in bins)
 
-    def values(self, bins: int) -> NDArray[np.float64]:
+    def values(self, bins: int) -> Array:
         """Return the weights from one bin to the last, for a trace of `bins`."""
+        if not self.decays:
+            return np.ones(self.delays)
         lags = np.arange(1, self.delays + 1)
         terms = [amplitude * np.exp(-lags / time) for amplitude, time in self.decays]
         # Decaying weights count every photon pair by its delay alone, and so fall with N - τ.
-        return np.sum(terms, axis=0) * (1 - lags / bins) if terms else np.ones(self.delays)
+        return np.sum(terms, axis=0) * (1 - lags / bins)
 
 
-class _Tables(NamedTuple):
-    weight: NDArray[np.float64]  # (delay,): w(τ) / (N - τ), from zero delay
-    scales: NDArray[np.float64]  # (term,): the same as Σ scale · ratio ** τ
-    powers: NDArray[np.float64]  # (term, τ): ratio ** τ
-    edges: NDArray[np.int64]  # (stretch + 1,): in bins
-    rows: NDArray[np.int64]  # (stretch + 1,): each stretch's part of `partners`
-    partners: NDArray[np.float64]  # (row, mode): what a photon in that bin meets of each mode
-    overlaps: NDArray[np.float64]  # (stretch, mode, mode): the same for the modes themselves
-
-
-def pair_sums(binned: Binned, plan: Plan, weights: Weights) -> tuple[NDArray[Any], NDArray[Any]]:
+def pair_sums(binned: Binned, timing: Timing, weights: Weights) -> tuple[Array, Array]:
     """Return Σ_τ w(τ) (C_ij + C_ji) as (dwell, pair i < j, stretch); stretches add up to it.
 
     Also returns the photons, as (dwell, detector, stretch).
     """
-    return _pair_sums(*binned[:4], *_tables(plan, weights))
+    return kernels.pair_sums(*binned[:4], *_tables(timing, weights))
 
 
-def _exponentials(bins: int, weights: Weights) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return scales and rates such that Σ scale · exp(rate · τ) = w(τ) / (N - τ), if any do.
-
-    They come in twos.
-    """
-    if weights.decays:
-        amplitudes, times = np.array([*weights.decays, *[(0, 1)] * (len(weights.decays) % 2)]).T
+def _exponentials(bins: int, weights: Weights) -> tuple[Array, Array]:
+    """Return scales and rates such that Σ scale · exp(rate · τ) = w(τ) / (N - τ), if any do."""
+    if decays := list(weights.decays):
+        if len(decays) % 2:  # the kernel takes them in twos
+            decays.append((0.0, 1.0))
+        amplitudes, times = np.transpose(decays)
         return amplitudes / bins, -1 / times
     # 1 / x is the integral of exp(-s x) over s. Two Gauss-Laguerre nodes usually give it.
     left = bins - np.arange(1.0, weights.delays + 1)
     for count in (2, 4):
         nodes, sizes = np.polynomial.laguerre.laggauss(count)
         sizes, rates = sizes * np.exp(nodes) / left.mean(), nodes / left.mean()
-        if np.abs(np.exp(-np.outer(left, rates)) @ sizes * left - 1).max() < _TOLERANCE:
+        inverse = np.exp(-np.outer(left, rates)) @ sizes
+        if np.abs(inverse * left - 1).max() < _TOLERANCE:
             return sizes * np.exp(-rates * bins), rates
     return np.zeros(0), np.zeros(0)  # the delays span much of the trace
 
 
+def _stretch_edges(weight: Array, bins: int) -> NDArray[np.int64]:
+    """Cut a trace into stretches of as many pairs. The last is longer: it has fewer partners."""
+    last_partner = np.minimum(weight.size - 1, np.arange(bins)[::-1])
+    pairs = np.cumsum(np.cumsum(weight)[last_partner])
+    edges = np.searchsorted(pairs, np.linspace(0, pairs[-1], STRETCHES + 1))
+    edges[0], edges[-1] = 0, bins
+    return edges
+
+
 @lru_cache(maxsize=4)
-def _tables(plan: Plan, weights: Weights) -> tuple[Modes, _Tables]:
-    bins, last = plan.bins, weights.delays
-    modes = removed_modes(bins, plan.bin_us, plan.highpass_hz)
+def _tables(timing: Timing, weights: Weights) -> tuple[Modes, Tables]:
+    bins, last = timing.bins, weights.delays
+    modes = removed_modes(bins, timing.bin_us, timing.highpass_hz)
     weight = np.append(0, weights.values(bins)) / (bins - np.arange(last + 1))
     scales, rates = _exponentials(bins, weights)
-    # The floor keeps clear of denormal numbers, which are slow.
-    powers = np.exp(np.maximum(np.outer(rates, np.arange(bins + 1)), -100))
+    powers = np.exp(np.maximum(np.outer(rates, np.arange(bins + 1)), _LOWEST_EXPONENT))
     if scales.size:
         # The filter's terms all but cancel the raw pairs, so both must take the very same weights.
         weight[1:] = scales @ powers[:, 1 : last + 1]
-    # Late photons have fewer partners, so the last stretch is longer, to hold as many pairs.
-    pairs = np.cumsum(np.cumsum(weight)[np.minimum(last, np.arange(bins)[::-1])])
-    edges = np.searchsorted(pairs, np.linspace(0, pairs[-1], STRETCHES + 1))
-    edges[0], edges[-1] = 0, bins
+    edges = _stretch_edges(weight, bins)
     ahead = convolve(modes.shapes[::-1], weight)[:bins][::-1]
     partners, overlaps = [], []
-    for begin, end in zip(edges[:-1], edges[1:], strict=True):
+    for begin, end in pairwise(edges):
         table = convolve(modes.shapes[begin:end], weight)[: bins - begin]
         table[: end - begin] += ahead[begin:end]
         partners.append(table)
         overlaps.append(np.einsum("tn,tm->nm", modes.shapes[begin : begin + len(table)], table))
     rows = np.cumsum([0, *map(len, partners)])
     joined = np.ascontiguousarray(np.concatenate(partners))
-    return modes, _Tables(weight, scales, powers, edges, rows, joined, np.array(overlaps))
+    return modes, Tables(weight, scales, powers, edges, rows, joined, np.array(overlaps))
 
 
-def convolve(columns: NDArray[np.float64], weight: NDArray[np.float64]) -> NDArray[np.float64]:
+def convolve(columns: Array, weight: Array) -> Array:
     """Return the full convolution of each column with `weight`."""
+    # scipy.signal has this, but importing it would slow the start of every command.
     size = len(columns) + weight.size - 1
     room = 1 << size.bit_length()
     spectrum = np.fft.rfft(columns, room, axis=0) * np.fft.rfft(weight, room)[:, None]
     return np.fft.irfft(spectrum, room, axis=0)[:size]
-
-
-@kernel
-def _pair_sums(time: Any, detector: Any, first: Any, gain: Any, modes: Any, tables: Any) -> Any:
-    dwells, width = gain.shape
-    bins, count, lanes = len(modes.shapes), modes.omega.size, -(-width // LANES) * LANES
-    out = np.empty((dwells, width * (width - 1) // 2, STRETCHES))
-    photons = np.zeros((dwells, width, STRETCHES))
-    half = np.empty((STRETCHES, width, lanes))  # the result is this plus its transpose
-    a, u = np.empty((width, modes.shapes.shape[1])), np.empty((width, modes.shapes.shape[1]))
-    b, unit = np.zeros((count, lanes)), np.eye(lanes)
-    before = np.empty(bins + tables.weight.size + 1, np.uint32)  # photons before each bin
-    most = (first[1:] - first[:-1]).max()
-    ring, padded_times = np.empty((2 * most + 2, 2 * LANES)), np.empty(most + 1, np.uint32)
-    for dwell in range(dwells):
-        detectors = detector[first[dwell] : first[dwell + 1]]
-        times = padded_times[: detectors.size + 1]
-        _index(time[first[dwell] : first[dwell + 1]], bins, times, before)
-        half[:] = 0.0
-        if tables.scales.size:
-            _sweep(times, detectors, before, tables, unit, ring, half)
-        else:
-            _pair_by_pair(times, detectors, before, tables, half)
-        a[:] = 0.0
-        project(times[:-1], detectors, modes.shapes, 0, a)
-        for m in range(count):
-            for i in range(width):
-                b[m, i] = modes.removed[m] * a[i, m]
-        for k in range(STRETCHES):
-            begin, rows = tables.edges[k], tables.rows[k + 1] - tables.rows[k]
-            for i in detectors[before[begin] : before[tables.edges[k + 1]]]:
-                photons[dwell, i, k] += 1.0
-            near = slice(before[begin], before[begin + rows])
-            u[:] = 0.0
-            project(times[near], detectors[near], tables.partners, tables.rows[k] - begin, u)
-            _subtract_filter(half[k], u, b, tables.overlaps[k])
-        pair = 0
-        for i in range(width):
-            for j in range(i + 1, width):
-                both = gain[dwell, i] * gain[dwell, j]
-                for k in range(STRETCHES):
-                    out[dwell, pair, k] = both * (half[k, i, j] + half[k, j, i])
-                pair += 1
-    return out, photons
-
-
-@kernel
-def _index(time: Any, bins: int, times: Any, before: Any) -> None:
-    """Copy the times, close them with one past the end, and count the photons before each bin."""
-    before[:] = 0
-    for n in range(time.size):
-        times[n] = time[n]
-        before[times[n] + np.uint32(1)] += 1
-    times[-1] = bins
-    so_far = np.uint32(0)
-    for t in range(before.size):
-        so_far += before[t]
-        before[t] = so_far
-
-
-@kernel
-def _sweep(
-    times: Any, detectors: Any, before: Any, tables: Any, unit: Any, ring: Any, half: Any
-) -> None:
-    """Walk back through the photons, adding to each the weighted light that follows it."""
-    reach, (_, width, lanes) = tables.weight.size, half.shape
-    later, longest = before[reach:], np.uint32(0)
-    for t in range(later.size):
-        longest = max(longest, np.uint32(later[t] - before[t]))
-    # Running sums are needed for one window only, so they go round a buffer that stays in cache.
-    mask = 1
-    while mask < longest:
-        mask = 2 * mask + 1
-    for term in range(0, tables.scales.size, 2):  # two at a time, which share all their indices
-        scale_a, scale_b = tables.scales[term], tables.scales[term + 1]
-        power_a, power_b = tables.powers[term], tables.powers[term + 1]
-        for lane in range(0, lanes, LANES):
-            # Each is scale · Σ ratio ** (t' - t) over the photons from the present one on.
-            sum_a, sum_b = zeros(ring, LANES), zeros(ring, LANES)
-            ring[detectors.size & mask] = 0.0
-            for k in range(STRETCHES - 1, -1, -1):
-                low, high = np.int64(before[tables.edges[k]]), np.int64(before[tables.edges[k + 1]])
-                for signed in range(high - 1, low - 1, -1):
-                    n = np.uint32(signed)
-                    t, i = times[n], detectors[n]
-                    near, far = before[t + np.uint32(1)], later[t]
-                    gap, at = times[near] - t, (near & mask) * 2 * LANES
-                    light = power_a[gap] * load(ring, at, LANES)
-                    light += power_b[gap] * load(ring, at + LANES, LANES)
-                    gap, at = times[far] - t, (far & mask) * 2 * LANES
-                    light -= power_a[gap] * load(ring, at, LANES)
-                    light -= power_b[gap] * load(ring, at + LANES, LANES)
-                    add_to(half, (k * width + i) * lanes + lane, light)
-                    gap, at = times[n + np.uint32(1)] - t, (n & mask) * 2 * LANES
-                    own = load(unit, i * lanes + lane, LANES)
-                    sum_a = power_a[gap] * sum_a + scale_a * own
-                    sum_b = power_b[gap] * sum_b + scale_b * own
-                    store(ring, at, sum_a)
-                    store(ring, at + LANES, sum_b)
-
-
-@kernel
-def _pair_by_pair(times: Any, detectors: Any, before: Any, tables: Any, half: Any) -> None:
-    """Do what `_sweep` does, slowly, for weights that no few exponentials can follow."""
-    for k in range(STRETCHES):
-        for n in range(before[tables.edges[k]], before[tables.edges[k + 1]]):
-            for later in range(n, before[times[n] + tables.weight.size]):
-                half[k, detectors[n], detectors[later]] += tables.weight[times[later] - times[n]]
-
-
-@kernel
-def _subtract_filter(half: Any, u: Any, b: Any, overlaps: Any) -> None:
-    """Take Σ_m U_im b_jm from half[i, j], with U as in `resolved` but summed over delays."""
-    (width, lanes), count, row = half.shape, len(b), u.shape[1]
-    for i in range(width):
-        for lane in range(0, row, MODE_LANES):
-            own = zeros(u, MODE_LANES)
-            for m in range(count):
-                own += b[m, i] * load(overlaps, m * row + lane, MODE_LANES)
-            add_to(u, i * row + lane, -0.5 * own)
-        for lane in range(0, lanes, LANES):
-            total = zeros(u, LANES)
-            for m in range(count):
-                total -= u[i, m] * load(b, m * lanes + lane, LANES)
-            add_to(half, i * lanes + lane, total)

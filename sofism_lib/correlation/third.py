@@ -11,16 +11,18 @@ from itertools import combinations, permutations
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels.summed import STRETCHES
+from ..plan import Timing
 from .binning import Binned
 from .modes import removed_modes
-from .plan import Plan
-from .summed import STRETCHES, Weights, convolve
+from .summed import Weights, convolve
 
 
-def triple_sums(binned: Binned, plan: Plan, weights: Weights) -> NDArray[np.float64]:
+def triple_sums(binned: Binned, timing: Timing, weights: Weights) -> NDArray[np.float64]:
     """Return K over all orders of each triple i < j < k, as (dwell, triple, stretch)."""
-    (dwells, width), bins, last = binned.gain.shape, plan.bins, weights.delays
-    modes = removed_modes(bins, plan.bin_us, plan.highpass_hz)
+    dwells, width = binned.gain.shape
+    bins, last = timing.bins, weights.delays
+    modes = removed_modes(bins, timing.bin_us, timing.highpass_hz)
     shapes = modes.shapes[:, : modes.omega.size]
     weight = np.append(0, weights.values(bins))
     edges = np.linspace(last, bins - last, STRETCHES + 1).astype(int)
@@ -28,8 +30,10 @@ def triple_sums(binned: Binned, plan: Plan, weights: Weights) -> NDArray[np.floa
     out = np.zeros((dwells, triples.shape[1], STRETCHES))
     for dwell in range(dwells):
         counts = binned.dense(dwell, bins).astype(float)
-        delta = (counts - (shapes * modes.removed) @ (shapes.T @ counts)) * binned.gain[dwell]
-        earlier, later = convolve(delta, weight), convolve(delta[::-1], weight)[:bins][::-1]
+        slow = (shapes * modes.removed) @ (shapes.T @ counts)
+        delta = (counts - slow) * binned.gain[dwell]
+        earlier = convolve(delta, weight)
+        later = convolve(delta[::-1], weight)[:bins][::-1]
         for k, t in enumerate(map(slice, edges[:-1], edges[1:])):
             products = np.einsum("ti,tj->tij", delta[t], earlier[t]).reshape(-1, width**2)
             cube = (products.T @ later[t]).reshape(width, width, width)

@@ -1,31 +1,67 @@
 """Plain warnings of what fakes or spoils contrast. Each function yields its sentences."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from .verdict import SIGNIFICANT, brightness, common_to_all_pairs, hum, summed_signal
+from .._support.sequences import evenly
+from ..correlation import gap_histogram
+from ..imaging.registration import SMALLEST
+from ..plan import Plan
+from ..scan import Scan
+from .verdict import SIGNIFICANT, Blinking, brightness, image_snr
 
 SATURATED = 0.25  # share of a dwell spent dead
 WOBBLING = {"nm": 3.5, "pixels": 0.07}  # a smaller amplitude is lost in the noise
 WOBBLE_SIGNIFICANT = 6.0  # high, since thousands of frequencies are tried
 BLEACHED = 0.5  # share of the first repeat's light
+_HARMLESS_HUM = 0.03  # of the whole signal
+
+_CHANCE_NS = 100, 300  # gaps between photons in this range are all by chance
+_WIDEST_GATE_NS = 90  # beyond it, no gaps are left to look at
+_FEWEST_GAPS = 500  # to fit the chance level to
+_COMB = 3.0  # χ² for each bin, past which gaps are not those of continuous light
+_WINDOW_NS = 8  # over which an excess is summed
+_CLEAR_EXCESS = 5.0  # standard errors
+
+_MIRRORED_SIGNIFICANT = 4.0  # standard errors
+_MIRRORED_GAIN = 0.1  # share of the difference between lines that reversing them must remove
 
 
-def contrast(result: xr.Dataset) -> Iterator[str]:
-    """Warn of a steady sample, a hum, and a flickering laser."""
-    signal, error = summed_signal(result)
-    frequency_hz, false = hum(result)
-    if abs(false) > max(error, 0.03 * abs(signal)):
+def about_photons(scan: Scan, plan: Plan, data: xr.Dataset) -> Iterator[str]:
+    """Warn of all that the first pass over the photons shows."""
+    yield from mirrored_lines(scan, data)
+    if scan.images is None:
+        yield from _exposure(data)
+    if "correlation" in data and not scan.native_bin_ps:
+        yield from _crosstalk(scan, plan.gate_ns, data)
+
+
+def about_shifts(result: xr.Dataset) -> Iterator[str]:
+    """Warn of shifts that could not be measured, or that misfit the array."""
+    if min(result.sizes["y"], result.sizes["x"]) < SMALLEST:
+        yield "The field is too narrow to measure shifts, so they are zero. Use shifts_from."
+    if off := result["detector"].values[result["off_lattice"] & result["used"]].tolist():
         yield (
-            f"An oscillation near {frequency_hz:.0f} Hz, from beam wobble, laser noise or room "
-            f"light, passes the filter. Its false signal is {abs(false) / error:.1f} standard "
-            f"errors, {min(abs(false / signal), 1):.0%} of the whole. Remove its source, or raise "
-            "highpass_hz above it."
+            f"The shifts of detectors {off} do not fit the array's lattice. Check the channels' "
+            "order, or exclude them."
+        )
+
+
+def about_contrast(plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterator[str]:
+    """Warn of a steady sample, a hum, and a flickering laser."""
+    false = abs(blinking.hum_signal)
+    if false > max(blinking.error, _HARMLESS_HUM * abs(blinking.signal)):
+        yield (
+            f"An oscillation near {blinking.hum_hz:.0f} Hz, from beam wobble, laser noise or room "
+            f"light, passes the filter. Its false signal is {false / blinking.error:.1f} standard "
+            f"errors, {min(false / abs(blinking.signal), 1):.0%} of the whole. Remove its source, "
+            "or raise highpass_hz above it."
         )
     if "wobble" in result:
-        unit = result["wobble"].attrs["units"]
+        unit = result["wobble"].units
         swing = result["wobble"].where(result["wobble_significance"] > WOBBLE_SIGNIFICANT, 0)
         if swing.max() > WOBBLING[unit]:
             yield (
@@ -33,48 +69,51 @@ def contrast(result: xr.Dataset) -> Iterator[str]:
                 f"{float(swing.idxmax()):.0f} Hz passes the filter, and fakes contrast on the "
                 "flanks of features. Remove its source, or raise highpass_hz or trim_start_us."
             )
-    if signal > SIGNIFICANT * error and common_to_all_pairs(result):
+    if blinking.common and blinking.signal > SIGNIFICANT * blinking.error:
         yield (
             "Distant detectors correlate as strongly as neighbours do, which points to laser noise "
             "rather than to blinking. Check the laser on a steady sample."
         )
-    if result.attrs["verdict"] != "blinking":
+    if not blinking.found:
         yield (
             "No significant blinking: the sample is steady or too dim, and any pattern in the "
             "correlation is noise or artefact. Check the buffer and power, or take more repeats."
         )
-    elif result.attrs.get("snr", np.inf) < 1:
-        cure = "Use order 2" if result.attrs["order"] == 3 else "Raise the power or the repeats"
+    elif "sofism" in result and image_snr(result) < 1:
+        cure = "Use order 2" if plan.order == 3 else "Raise the power or the repeats"
         yield f"The sample blinks, but single pixels of the image are mostly noise. {cure}."
 
 
-def crosstalk(gaps: xr.DataArray, data: xr.Dataset) -> Iterator[str]:
-    """Warn of crosstalk beyond the gate, given gaps to 300 ns in steps of 1 ns."""
-    gap, numbers, gate_ns = gaps["gap"].values, gaps.values, data.attrs["gate_ns"]
-    far = numbers[gap > 100].reshape(-1, 2).sum(1)
-    if far.sum() < 500 or gate_ns > 90:
+def _crosstalk(scan: Scan, gate_ns: float, data: xr.Dataset) -> Iterator[str]:
+    """Warn of more short gaps between photons than chance gives, beyond the gate."""
+    some = replace(scan, blocks=tuple(evenly(scan.blocks, 3)))
+    gaps = gap_histogram(some, longest_ns=_CHANCE_NS[1])
+    gap_ns, numbers = gaps["gap"].values, gaps.values
+    is_far = gap_ns > _CHANCE_NS[0]
+    far = numbers[is_far].reshape(-1, 2).sum(1)
+    if far.sum() < _FEWEST_GAPS or gate_ns > _WIDEST_GATE_NS:
         return
-    slope = np.polyfit(gap[gap > 100][::2] + 0.5, np.log(far + 0.5), 1)
-    chance = np.exp(np.polyval(slope, gap)) / 2
-    level = chance[gap > 100].reshape(-1, 2).sum(1)
-    if np.mean((far - level) ** 2 / (level + (0.1 * level) ** 2)) > 3:
-        return  # a pulsed laser's comb, in which a peak at short gaps is normal
-    found, expected = (
-        np.convolve(v[(gap > gate_ns) & (gap < 100)], np.ones(8), "valid")
-        for v in (numbers, chance)
-    )
+    decay = np.polyfit(gap_ns[is_far][::2] + 0.5, np.log(far + 0.5), 1)
+    chance = np.exp(np.polyval(decay, gap_ns)) / 2
+    level = chance[is_far].reshape(-1, 2).sum(1)
+    variance = level + (0.1 * level) ** 2  # shot noise, and a tenth for the model's faults
+    if np.mean((far - level) ** 2 / variance) > _COMB:
+        return  # a pulsed laser, for which a peak at short gaps is normal
+
+    beyond, window = (gap_ns > gate_ns) & ~is_far, np.ones(_WINDOW_NS)
+    found = np.convolve(numbers[beyond], window, "valid")
+    expected = np.convolve(chance[beyond], window, "valid")
     # Chance gaps follow one exponential only roughly, and less so the brighter the scan.
-    allowed = 1.03 + (150 * slope[0]) ** 2
-    excess = np.flatnonzero(found > allowed * expected + 5 * np.sqrt(expected))
+    allowed = 1.03 + (150 * decay[0]) ** 2
+    excess = np.flatnonzero(found > allowed * expected + _CLEAR_EXCESS * np.sqrt(expected))
     if excess.size and data["correlation"][0] > data["correlation"][1]:
-        reach_ns = gate_ns + excess[-1] + 8
         yield (
             f"Crosstalk is wider than the gate of {gate_ns:g} ns: photons bunch out to about "
-            f"{reach_ns:.0f} ns. Raise gate_ns to that."
+            f"{gate_ns + excess[-1] + _WINDOW_NS:.0f} ns. Raise gate_ns to that."
         )
 
 
-def exposure(data: xr.Dataset) -> Iterator[str]:
+def _exposure(data: xr.Dataset) -> Iterator[str]:
     """Warn of saturation and of heavy bleaching."""
     load = data["peak_dead_share"][data["used"].values]
     if load.max() > SATURATED:
@@ -92,18 +131,19 @@ def exposure(data: xr.Dataset) -> Iterator[str]:
         )
 
 
-def mirrored_lines(data: xr.Dataset) -> Iterator[str]:
+def mirrored_lines(scan: Scan, data: xr.Dataset) -> Iterator[str]:
     """Warn if the image would be smoother with every other line reversed."""
-    complete = data["visits"].values.min(1) > 0
-    image = data["counts"].values[data["used"].values].sum(0) / np.maximum(data["visits"].values, 1)
-    lines = np.sqrt(np.abs(image))
-    above, below = (side[complete[1:] & complete[:-1]] for side in (lines[:-1], lines[1:]))
-    gain = (above - below) ** 2 - (above - below[:, ::-1]) ** 2
+    image = data["counts"].values[data["used"].values].sum(0) / np.maximum(scan.visits, 1)
+    lines, complete = np.sqrt(np.abs(image)), scan.visits.min(1) > 0
+    both = complete[1:] & complete[:-1]
+    above, below = lines[:-1][both], lines[1:][both]
+    roughness = (above - below) ** 2
+    gain = roughness - (above - below[:, ::-1]) ** 2
     # Each product of two pixels appears in the sum twice.
-    if len(gain) > 2 and gain.sum() > max(
-        4 * np.sqrt(((gain + gain[:, ::-1]) ** 2).sum() / 2), 0.1 * ((above - below) ** 2).sum()
-    ):
+    noise = np.sqrt(((gain + gain[:, ::-1]) ** 2).sum() / 2)
+    needed = max(_MIRRORED_SIGNIFICANT * noise, _MIRRORED_GAIN * roughness.sum())
+    if len(gain) > 2 and gain.sum() > needed:
         cure = "Read the scan with --serpentine."
-        if data.attrs.get("serpentine"):
+        if scan.read_with.get("serpentine"):
             cure = "They were reversed on reading: try --no-serpentine."
         yield f"Alternate lines look mirrored. {cure}"

@@ -9,59 +9,28 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from .._kernels.modes import padded
+from .._kernels.moving import DEPTH, Strip
 from .._support.errors import InputError
+from .._support.labels import of_scan
+from .._support.sequences import batches
 from .._support.workers import ordered_map
 from ..correlation.binning import bin_photons
-from ..correlation.modes import padded
-from ..correlation.plan import FALLBACK_DELAY_US, Plan, make_plan, settle
 from ..correlation.resolved import pair_curves
-from ..imaging.moving import DEPTH, Strip, rows_reached, spread
-from ..imaging.reassignment import form_images, in_pixels, reassign, tuples
+from ..imaging.moving import in_pixels, rows_reached, spread
+from ..imaging.pairs import Delays, midpoints, sum_pairs
+from ..imaging.reassignment import ism_image
+from ..plan import Plan, Timing, plan_of, settle, timing_of
 from ..scan import Block, Scan
-from ..settings import Settings
+from ..settings import PAPER_DELAY_US
 from .features import feature_mask
 
-GROUPS = 10
+Array = NDArray[Any]
+
+GROUPS = 10  # the paper's K
 FEWEST_DETECTORS = 5  # they make one pair for each group
 _MOST_VALUES = 10_000_000  # mask pixels times delays; past it the mask is sampled evenly
-_BATCH = 16
-
-
-class _Job(NamedTuple):
-    """What a worker needs to turn one block into its part of the groups' images."""
-
-    plans: list[Plan]
-    used: NDArray[np.bool_]
-    pair_px: NDArray[np.float64]
-    group: NDArray[np.int64]
-
-    def run(self, item: tuple[Block, NDArray[np.float64], Strip]) -> list[NDArray[Any]]:
-        block, scale, strip = item
-        photons, wanted = block.load(), scale > 0
-        pixel, scale, outs = block.pixel[wanted], scale[wanted], []
-        for plan in self.plans:
-            binned = bin_photons(photons, block.start_ps[wanted], plan, self.used)
-            out = np.zeros((strip.slot.max() + 1, GROUPS, _depth(plan)), np.float32)
-            batch = max(1, _BATCH * 200 // max(plan.delays, 200))
-            for part in (slice(begin, begin + batch) for begin in range(0, pixel.size, batch)):
-                values = pair_curves(binned.part(part), plan, np.float32)
-                spread(values, pixel[part], scale[part], self.pair_px, self.group, strip, out)
-            outs.append(out)
-        return outs
-
-
-def _depth(plan: Plan) -> int:
-    return padded(plan.delays + 1, DEPTH)
-
-
-def balanced_groups(brightness: NDArray[np.float64]) -> NDArray[np.int64]:
-    """Deal pairs into groups, brightest first and each to the dimmest group so far."""
-    size = np.maximum(brightness, 1e-3 * np.abs(brightness).max() + 1e-300)
-    group, totals = np.zeros(size.size, np.int64), np.zeros(GROUPS)
-    for pair in np.argsort(-size, kind="stable"):
-        group[pair] = totals.argmin()
-        totals[group[pair]] += size[pair]
-    return group
+_MOST_DWELLS, _MOST_DELAYS = 16, 3200  # of curves at a time, which then stay in the cache
 
 
 def stability(
@@ -74,9 +43,12 @@ def stability(
 
     Parameters
     ----------
+    scan : Scan
+        The photons.
     data : xarray.Dataset
         From `correlate`; its settings apply, and its curves' range is the range searched.
     shift : xarray.DataArray (detector, axis)
+        From `measure_shifts`, in the unit of y and x.
     bins_us : sequence of float, optional
         The bin widths to compare. Default: that of `data`.
 
@@ -87,34 +59,38 @@ def stability(
         `best_delay` (bin_us), the optimum of `s_pair`; and `sofism` (bin_us, max_delay, point),
         the image at the mask's pixels. Delays are in µs.
     """
+    data = of_scan(data, scan.coords, scan.name)
+    plan = plan_of(data)
+    bins_us = [plan.bin_us] if bins_us is None else list(bins_us)
+    for bin_us in bins_us:  # refuses a bin that this scan cannot have
+        settle(scan, bin_us=bin_us, trim_start_us=0, trim_end_us=0)
+    return metrics(scan, plan, data, shift, bins_us)
+
+
+def metrics(
+    scan: Scan, plan: Plan, data: xr.Dataset, shift: xr.DataArray, bins_us: list[float]
+) -> xr.Dataset:
+    """Do what `stability` describes, by a plan and with data that are in order."""
     used = data["used"].values
     if used.sum() < FEWEST_DETECTORS:
         raise InputError(
             f"{scan.name}: S_pair needs {FEWEST_DETECTORS} detectors, and {used.sum()} are in use. "
             "Give max_delay_us instead."
         )
-    bins_us = [data.attrs["bin_us"]] if bins_us is None else list(bins_us)
-    for bin_us in bins_us:  # refuses a bin that this scan cannot have
-        settle(scan, Settings(bin_us=bin_us, trim_start_us=0, trim_end_us=0))
-    plans = [make_plan(scan, data.attrs | {"bin_us": bin_us}) for bin_us in bins_us]
-    features = feature_mask(reassign(data, shift)[used].sum("detector"))
-    reference_us = min(FALLBACK_DELAY_US, data.attrs["curve_us"])
-    reference = form_images(scan.first_repeat(), data, shift, reference_us, mask=features)
-    group = balanced_groups(reference["pair_signal"].sum("stretch").values)
-    pair_px = in_pixels(data, shift)[used][tuples(used.sum(), 2)].mean(1)
-    points = np.flatnonzero(features.values)
-    points = points[:: -(-points.size * sum(map(_depth, plans)) // _MOST_VALUES)]
-    by_group, by_repeat = _gather(scan, _Job(plans, used, pair_px, group), points)
-    parts = []
-    for plan, groups, (mean, scatter) in zip(plans, by_group, by_repeat, strict=True):
-        # Point by point, since the whole array may be large.
-        s_pair = np.mean([_ratio(g.mean(0), g.std(0, ddof=1)) for g in _summed(groups, plan)], 0)
-        found = {
-            "s_pair": ("max_delay", s_pair),
-            "s_rep": ("max_delay", _ratio(mean, scatter).mean(0)),
-            "sofism": (("max_delay", "point"), (mean.T * scan.repeats).astype(np.float32)),
-        }
-        parts.append(xr.Dataset(found, {"max_delay": np.arange(1, plan.delays + 1) * plan.bin_ps}))
+    timings = [timing_of(scan, plan.replace(bin_us=bin_us)) for bin_us in bins_us]
+    features = feature_mask(ism_image(data, shift)).values
+    ranking = Delays(min(PAPER_DELAY_US, timing_of(scan, plan).curve_us))
+    first = sum_pairs(
+        scan.first_repeat(), plan.replace(order=2), data, shift, ranking, mask=features
+    )
+    group = balanced_groups(first["pair_signal"].sum("stretch").values)
+
+    points = np.flatnonzero(features)
+    values = points.size * sum(map(_depth, timings))
+    points = points[:: -(-values // _MOST_VALUES)]
+    job = _Job(timings, used, midpoints(in_pixels(data, shift)[used]), group)
+    parts = [tally.metrics(scan.repeats) for tally in _gather(scan, job, points)]
+
     result = xr.concat(parts, "bin_us", join="outer")
     rows, columns = np.unravel_index(points, scan.shape)
     result = result.assign_coords(
@@ -126,45 +102,107 @@ def stability(
     return result.assign(best_delay=result["s_pair"].idxmax("max_delay"))
 
 
-def _summed(values: Any, plan: Plan) -> Any:
-    """Yield each point's running sums over delays from one bin on."""
-    for point in values:
-        yield point[..., 1 : plan.delays + 1].cumsum(-1, dtype=float)
+def balanced_groups(brightness: Array) -> NDArray[np.int64]:
+    """Deal pairs into groups, brightest first and each to the dimmest group so far."""
+    # Every pair counts for a little, or all that are negative would go to one group.
+    size = np.maximum(brightness, 1e-3 * np.abs(brightness).max() + 1e-300)
+    group, totals = np.zeros(size.size, np.int64), np.zeros(GROUPS)
+    for pair in np.argsort(-size, kind="stable"):
+        group[pair] = totals.argmin()
+        totals[group[pair]] += size[pair]
+    return group
 
 
-def _ratio(mean: NDArray[Any], scatter: NDArray[Any]) -> NDArray[np.float64]:
+def _depth(timing: Timing) -> int:
+    return padded(timing.delays + 1, DEPTH)
+
+
+def _ratio(mean: Array, scatter: Array) -> Array:
     return np.divide(mean, scatter, out=np.zeros(mean.shape), where=scatter != 0)
 
 
-def _gather(scan: Scan, job: _Job, points: NDArray[np.int64]) -> tuple[list[Any], list[Any]]:
-    """Return, for each plan, the groups' images at `points`, and the repeats' mean and scatter."""
+class _Job(NamedTuple):
+    """What a worker needs to turn one block into its part of the groups' images."""
+
+    timings: list[Timing]
+    used: NDArray[np.bool_]
+    pair_px: Array
+    group: NDArray[np.int64]
+
+    def run(self, item: tuple[Block, Array, Strip]) -> list[Array]:
+        block, scale, strip = item
+        photons, wanted = block.load(), scale > 0
+        pixel, scale, outs = block.pixel[wanted], scale[wanted], []
+        for timing in self.timings:
+            binned = bin_photons(photons, block.start_ps[wanted], timing, self.used)
+            out = np.zeros((strip.slot.max() + 1, GROUPS, _depth(timing)), np.float32)
+            dwells = min(_MOST_DWELLS, max(_MOST_DELAYS // timing.delays, 1))
+            for part in batches(pixel.size, dwells):
+                values = pair_curves(binned.part(part), timing, np.float32)
+                spread(values, pixel[part], scale[part], self.pair_px, self.group, strip, out)
+            outs.append(out)
+        return outs
+
+
+class _Tally:
+    """One binning's images at the mask's points: those of each group, and the repeats' moments."""
+
+    def __init__(self, timing: Timing, points: int) -> None:
+        self.timing = timing
+        self.groups = np.zeros((points, GROUPS, _depth(timing)), np.float32)
+        self.repeat = np.zeros((points, _depth(timing)))
+        self.total, self.squares = np.zeros((2, points, timing.delays))
+
+    def add(self, first_point: int, part: Array) -> None:
+        points = slice(first_point, first_point + len(part))
+        self.groups[points] += part
+        self.repeat[points] += part.sum(1)
+
+    def end_repeat(self) -> None:
+        image = self._summed(self.repeat)
+        self.total += image
+        self.squares += image**2
+        self.repeat[:] = 0
+
+    def _summed(self, curves: Array) -> Array:
+        """Return the running sums over delays, from one bin on."""
+        return curves[..., 1 : self.timing.delays + 1].cumsum(-1, dtype=float)
+
+    def metrics(self, repeats: int) -> xr.Dataset:
+        images = map(self._summed, self.groups)  # point by point, since the whole may be large
+        s_pair = np.mean([_ratio(one.mean(0), one.std(0, ddof=1)) for one in images], 0)
+        deviations = np.maximum(self.squares - self.total**2 / repeats, 0)
+        scatter = np.sqrt(deviations / (repeats - 1 or np.nan))
+        found = {
+            "s_pair": ("max_delay", s_pair),
+            "s_rep": ("max_delay", _ratio(self.total / repeats, scatter).mean(0)),
+            "sofism": (("max_delay", "point"), self.total.T.astype(np.float32)),
+        }
+        # In whole picoseconds, so that different binnings meet at the same delays.
+        delay_ps = np.arange(1, self.timing.delays + 1) * self.timing.bin_ps
+        return xr.Dataset(found, {"max_delay": delay_ps})
+
+
+def _gather(scan: Scan, job: _Job, points: NDArray[np.int64]) -> list[_Tally]:
     slot = np.full(scan.shape, -1)
     slot.flat[points] = np.arange(points.size)
     reach = int(np.abs(job.pair_px).max()) + 2
     # Only the dwells that can be moved onto the mask are worth correlating.
     scale = ndimage.maximum_filter(slot >= 0, 2 * reach + 1) / np.maximum(scan.visits, 1)
+    blocks = [block for block in scan.blocks if scale.flat[block.pixel].any()]
     items, firsts = [], []
-    for block in (block for block in scan.blocks if scale.flat[block.pixel].any()):
+    for block in blocks:
         rows = rows_reached(block.pixel, job.pair_px, scan.shape)
-        firsts.append(np.searchsorted(points, rows.start * scan.shape[1]))
+        firsts.append(int(np.searchsorted(points, rows.start * scan.shape[1])))
         strip = Strip(rows.start, scan.shape[0], slot[rows] - firsts[-1])
         items.append((block, scale.flat[block.pixel], strip))
-    by_group = [np.zeros((points.size, GROUPS, _depth(plan)), np.float32) for plan in job.plans]
-    moments = [np.zeros((2, points.size, plan.delays)) for plan in job.plans]
-    results = zip(items, firsts, ordered_map(job.run, items, "choosing the delay"), strict=True)
-    for _, strips in groupby(results, key=lambda result: result[0][0].repeat[0]):
-        repeat = [np.zeros(groups[:, 0].shape) for groups in by_group]
-        for _, first, outs in strips:
-            for groups, whole, out in zip(by_group, repeat, outs, strict=True):
-                groups[first : first + len(out)] += out
-                whole[first : first + len(out)] += out.sum(1)
-        for plan, whole, moment in zip(job.plans, repeat, moments, strict=True):
-            summed = whole[:, 1 : plan.delays + 1].cumsum(1)
-            moment[0] += summed
-            moment[1] += summed**2
-    n = scan.repeats
-    per_freedom = 1 / (n - 1) if n > 1 else np.nan
-    return by_group, [
-        (total / n, np.sqrt(np.maximum(squares - total**2 / n, 0) * per_freedom))
-        for total, squares in moments
-    ]
+
+    tallies = [_Tally(timing, points.size) for timing in job.timings]
+    results = zip(blocks, firsts, ordered_map(job.run, items, "choosing the delay"), strict=True)
+    for _, strips in groupby(results, key=lambda result: result[0].repeat[0]):
+        for _, first, parts in strips:
+            for tally, part in zip(tallies, parts, strict=True):
+                tally.add(first, part)
+        for tally in tallies:
+            tally.end_repeat()
+    return tallies

@@ -1,49 +1,113 @@
 """Whether to believe a SOFISM image: is there blinking, how strong, and how long to scan."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._support.labels import lattice
-from ..correlation.plan import FALLBACK_DELAY_US
+from .._support.errors import InputError
+from .._support.labels import in_order, lattice
 from ..imaging.psf_estimates import spot_sigma
+from ..plan import ROUNDING
+from ..settings import PAPER_DELAY_US
 from .features import feature_mask
 
+BLINKING, NO_BLINKING = "blinking", "no blinking"  # as results store the verdict
 SIGNIFICANT = 3.0  # standard errors
 HUM_SIGNIFICANT = 3.7  # noise passes it once in a million frequencies
+_FEWEST_BLOCKS = 4  # fewer give no error worth the name
+_HUM_UNCERTAINTY = 0.2  # a hum changes from one pixel to the next, so its part is only this sure
+_NEAR, _FAR = 0.25, 0.6  # quantiles of the distance between a pair's detectors
+_TELLING = 0.8  # far pairs must be due less than this share of the near ones' blinking
+_COMMON = 0.4  # the signal is common if it falls off by less than this share of what is due
+_TINY = 1e-300
 
 
-def _tested(data: xr.Dataset) -> NDArray[np.bool_]:
-    """Mark the delays of the test. They are fixed: a delay chosen to look best would flatter."""
-    delay = data["delay"].values
-    return (delay > 0) & (delay <= max(FALLBACK_DELAY_US, delay[1]) + 1e-6)
+class Blinking(NamedTuple):
+    """The test for blinking, on the cross-correlation summed over the tested delays."""
+
+    signal: float
+    error: float
+    hum_hz: float  # the strongest steady oscillation; NaN if there is none
+    hum_signal: float  # the false signal of all such oscillations
+    common: bool  # far pairs correlate as well as near ones
+
+    @property
+    def significance(self) -> float:
+        false = max(self.hum_signal, 0)
+        error = float(np.hypot(self.error, _HUM_UNCERTAINTY * false))
+        return (self.signal - false) / max(error, _TINY)
+
+    @property
+    def found(self) -> bool:
+        return self.significance > SIGNIFICANT and not self.common
 
 
-def summed_signal(data: xr.Dataset) -> tuple[float, float]:
-    """Return the cross-correlation summed to 180 µs, and its standard error."""
-    blocks = data["correlation_blocks"].values[:, _tested(data)].sum(1)
-    if blocks.size < 4:
-        return float(blocks.mean()), np.inf
+def judge(result: xr.Dataset) -> dict[str, Any]:
+    """Say whether a sample blinks, and how noisy its image is.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `correlate` or `reconstruct`.
+
+    Returns
+    -------
+    dict
+        `verdict` is "blinking" or "no blinking". `significance` is the cross-correlation summed
+        to 180 µs, less any hum's part, in standard errors. With an image, `snr` is the mean of
+        `sofism` over the root-mean-square of its error, inside the ISM image's Otsu mask.
+    """
+    result = in_order(result)
+    blinking = blinking_in(result)
+    found: dict[str, Any] = {
+        "verdict": BLINKING if blinking.found else NO_BLINKING,
+        "significance": blinking.significance,
+    }
+    if "sofism" in result:
+        found["snr"] = image_snr(result)
+    return found
+
+
+def blinking_in(data: xr.Dataset) -> Blinking:
+    """Test data that are in order."""
+    if "correlation_blocks" not in data:
+        raise InputError(
+            "These data hold no cross-correlation to judge. That needs two detectors, and photons "
+            "with their times."
+        )
+    # The delays are fixed: one that was chosen to look best would flatter.
+    delay_us = data["delay"].values
+    tested = (delay_us > 0) & (delay_us <= max(PAPER_DELAY_US, delay_us[1]) + ROUNDING)
+    blocks = data["correlation_blocks"].values[:, tested].sum(1)
+    hum = _hum(data, delay_us[tested])
+    return Blinking(float(blocks.mean()), _error_of_mean(blocks), *hum, _common_to_all_pairs(data))
+
+
+def _error_of_mean(blocks: NDArray[np.float64]) -> float:
+    if blocks.size < _FEWEST_BLOCKS:
+        return np.inf
     # With few blocks the error is itself uncertain; this widens it as Student's t does.
-    widen = 1 + (SIGNIFICANT**2 + 1) / (4 * (blocks.size - 1)) + 12 / (blocks.size - 1) ** 2
-    return float(blocks.mean()), float(blocks.std(ddof=1) / np.sqrt(blocks.size) * widen)
+    freedom = blocks.size - 1
+    widen = 1 + (SIGNIFICANT**2 + 1) / (4 * freedom) + 12 / freedom**2
+    return float(blocks.std(ddof=1) / np.sqrt(blocks.size) * widen)
 
 
-def hum(data: xr.Dataset) -> tuple[float, float]:
+def _hum(data: xr.Dataset, delay_us: NDArray[np.float64]) -> tuple[float, float]:
     """Return the strongest steady oscillation's frequency in Hz, and the false signal of all."""
-    power, frequency = data["hum"].values, data["frequency"].values
+    power, frequency_hz = data["hum"].values, data["frequency"].values
     clear = power > HUM_SIGNIFICANT * data["hum_error"].values
-    delay_s = data["delay"].values[_tested(data)] * 1e-6
-    false = power[clear] @ np.cos(2 * np.pi * np.outer(frequency[clear], delay_s)).sum(1)
-    near = clear & (np.abs(np.arange(power.size) - np.argmax(power * clear)) <= 1)
-    return float(np.average(frequency[near], weights=power[near])) if near.any() else np.nan, float(
-        false
-    )
+    if not clear.any():
+        return np.nan, 0.0
+    phases = 2e-6 * np.pi * np.outer(frequency_hz[clear], delay_us)
+    false = power[clear] @ np.cos(phases).sum(1)
+    strongest = np.argmax(np.where(clear, power, 0))
+    near = clear & (np.abs(np.arange(power.size) - strongest) <= 1)
+    return float(np.average(frequency_hz[near], weights=power[near])), float(false)
 
 
-def common_to_all_pairs(result: xr.Dataset) -> bool:
+def _common_to_all_pairs(result: xr.Dataset) -> bool:
     """Return whether far pairs correlate as well as near ones, as under a flickering laser.
 
     Far pairs see different emitters of an extended sample, so they share less of its blinking
@@ -55,60 +119,57 @@ def common_to_all_pairs(result: xr.Dataset) -> bool:
     used, totals = result["used"].values, result["counts"].sum(["y", "x"]).values.astype(float)
     if (sigma := spot_sigma(positions[used], totals[used])) is None:
         return False
-    i, j = (
-        result.indexes["detector"].get_indexer(result[end]) for end in ("pair_first", "pair_second")
-    )
+    i = result.indexes["detector"].get_indexer(result["pair_first"])
+    j = result.indexes["detector"].get_indexer(result["pair_second"])
     apart = np.hypot(*(positions[i] - positions[j]).T)
     # What two detectors share of one emitter, with Gaussian PSFs that are alike.
     blinking = totals[i] * totals[j] * np.exp(-((apart / sigma) ** 2) / 4)
-    light = result["pair_light"].values
-    near, far = (
-        pairs / max(light[pairs].sum(), 1e-300)
-        for pairs in (apart <= np.quantile(apart, 0.25), apart >= np.quantile(apart, 0.6))
-    )
-    expected = (1 - far @ blinking / (near @ blinking)) * near @ result["pair_signal"].values
-    loss = (near - far) @ result["pair_signal"].values
-    short = expected - loss
-    return bool(
-        far @ blinking < 0.8 * near @ blinking
-        and loss.sum() < 0.4 * expected.sum()
-        and short.sum() > SIGNIFICANT * short.std(ddof=1) * np.sqrt(short.size)
-    )
+
+    def per_light(pairs: NDArray[np.bool_], values: NDArray[np.float64]) -> Any:
+        return values[pairs].sum(0) / max(result["pair_light"].values[pairs].sum(), _TINY)
+
+    near, far = apart <= np.quantile(apart, _NEAR), apart >= np.quantile(apart, _FAR)
+    signal = result["pair_signal"].values  # (pair, stretch)
+    due_share = per_light(far, blinking) / per_light(near, blinking)
+    due_fall = (1 - due_share) * per_light(near, signal)
+    fall = per_light(near, signal) - per_light(far, signal)
+    short = due_fall - fall
+    is_clear = short.sum() > SIGNIFICANT * short.std(ddof=1) * np.sqrt(short.size)
+    return bool(due_share < _TELLING and fall.sum() < _COMMON * due_fall.sum() and is_clear)
 
 
-def judge(result: xr.Dataset) -> dict[str, Any]:
-    """Return the verdict on a result of `correlate` or `reconstruct`.
-
-    Returns
-    -------
-    dict
-        `verdict` is "blinking" or "no blinking". `significance` is the cross-correlation summed
-        to 180 µs, less any hum's part, in standard errors. With an image, `snr` is the mean of
-        `sofism` over the root-mean-square of its error, inside the ISM image's Otsu mask.
-    """
-    signal, error = summed_signal(result)
-    # A hum changes from one pixel to the next, so its part is known only roughly.
-    false = max(hum(result)[1], 0)
-    significance = (signal - false) / max(float(np.hypot(error, false / 5)), 1e-300)
-    blinking = significance > SIGNIFICANT and not common_to_all_pairs(result)
-    found = {"verdict": "blinking" if blinking else "no blinking", "significance": significance}
-    if "sofism" in result:
-        inside = feature_mask(result["ism"]).values
-        noise = np.sqrt(np.mean(result["sofism_error"].values[inside] ** 2))
-        snr = result["sofism"].values[inside].mean() / max(noise, 1e-300)
-        # A third cumulant's sign tells only whether the dye is mostly on or mostly off.
-        found["snr"] = float(abs(snr) if result.attrs.get("order") == 3 else snr)
-    return found
+def image_snr(result: xr.Dataset) -> float:
+    """Return the signal-to-noise ratio of a pixel on the features of a result in order."""
+    inside = feature_mask(result["ism"]).values
+    noise = np.sqrt(np.mean(result["sofism_error"].values[inside] ** 2))
+    snr = result["sofism"].values[inside].mean() / max(noise, _TINY)
+    # A third cumulant's sign tells only whether the dye is mostly on or mostly off.
+    return float(abs(snr) if result.attrs.get("order") == 3 else snr)
 
 
 def brightness(data: xr.Dataset) -> xr.DataArray:
-    """Return each repeat's photons as a share of the first's, over the pixels that both have."""
-    frames = data["frames"].values.reshape(data.sizes["repeat"], -1)
+    """Return each repeat's photons as a share of the first's, over the pixels that both have.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From `correlate` or `reconstruct`.
+
+    Returns
+    -------
+    xarray.DataArray (repeat,)
+        NaN for a repeat that has no lit pixel in common with the first.
+    """
+    if "frames" not in data:
+        raise InputError("These data have no time axis, and so no repeats to compare.")
+    labelled = in_order(data["frames"], "repeat")
+    frames = labelled.values.reshape(len(labelled), -1)
     first = frames[np.isfinite(frames).any(1).argmax()]
     both = np.isfinite(frames) & np.isfinite(first)
-    own, before = (np.where(both, values, 0).sum(1, dtype=float) for values in (frames, first))
+    own = np.where(both, frames, 0).sum(1, dtype=float)
+    before = np.where(both, first, 0).sum(1, dtype=float)
     share = np.divide(own, before, out=np.full(own.size, np.nan), where=before > 0)
-    return xr.DataArray(share, {"repeat": data["repeat"]}, "repeat", "brightness")
+    return xr.DataArray(share, {"repeat": labelled["repeat"]}, "repeat", "brightness")
 
 
 def repeats_needed(result: xr.Dataset, snr: float) -> float:
@@ -117,14 +178,27 @@ def repeats_needed(result: xr.Dataset, snr: float) -> float:
     Signal and noise are both taken to fade at the measured rate of bleaching, so each repeat adds
     less than the last. The answer is infinite if there is no blinking, or if the sample would
     bleach first.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `reconstruct`.
+    snr : float
+        The ratio to reach, for one pixel on the features.
     """
-    found, taken = judge(result), result.sizes["repeat"]
-    if found["verdict"] != "blinking" or found["snr"] <= 0:
+    if "sofism" not in result:
+        raise InputError(
+            "These data hold no SOFISM image, and so no signal-to-noise ratio to go on from. "
+            "Pass a result of reconstruct, not of correlate."
+        )
+    result = in_order(result)
+    reached = image_snr(result)
+    if not blinking_in(result).found or reached <= 0:
         return np.inf
     left = brightness(result).dropna("repeat")
     left = left[left > 0]
     fade = -np.polyfit(left["repeat"], np.log(left), 1)[0] if left.size > 1 else 0.0
-    fade = max(fade, 1e-9) / 2
+    fade = max(fade, 1e-9) / 2  # next to none stands for none, where the formula is 0 / 0
     # (Σ qʳ)² / Σ q²ʳ over n repeats is proportional to tanh(n · fade).
-    needed = np.tanh(taken * fade) * (snr / found["snr"]) ** 2
-    return float(np.ceil(np.arctanh(needed) / fade - 1e-6)) if needed < 1 else np.inf
+    needed = np.tanh(result.sizes["repeat"] * fade) * (snr / reached) ** 2
+    return float(np.ceil(np.arctanh(needed) / fade - ROUNDING)) if needed < 1 else np.inf

@@ -2,31 +2,39 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .. import imaging, measure, simulate
+from .. import imaging, simulate
 from .._support.errors import InputError, log
+from .._support.labels import in_order, of_scan
+from .._support.sequences import batches
 from .._support.workers import ordered_map
 from ..calibration import given_psf
 from ..correlation import traces
-from ..correlation.plan import FALLBACK_DELAY_US
-from ..imaging.moving import move
-from ..imaging.reassignment import in_pixels
+from ..correlation.survey import survey
+from ..imaging.moving import in_pixels, move
+from ..imaging.reassignment import ism_image
 from ..io import read
-from ..measure.metrics import FEWEST_DETECTORS
-from ..pipeline import correlate
+from ..measure.delays import choose_delays
+from ..plan import plan_of, settle, timing_of
 from ..scan import Block, Photons, Scan
 from ..settings import Settings
 
 _HELD_BLOCKS = 320  # 800 MB at most
+_SEGMENTS_AT_ONCE = 16  # all detectors' traces of a whole block would fill a gigabyte
 
 
 def settings(**given: Any) -> Settings:
-    """Return the paper's method with these changes. None keeps the paper's or scan.toml's value."""
+    """Return the paper's method, with some changes.
+
+    Parameters
+    ----------
+    **given
+        Any of `Settings`. None keeps the paper's or scan.toml's value.
+    """
     changes = {name: value for name, value in given.items() if value is not None}
     return Settings(**changes, method="paper")
 
@@ -40,10 +48,18 @@ def scan(
     point: bool | None = False,
     **overrides: Any,
 ) -> Scan:
-    """Read `input_path` with these `ReadOptions` or, if it is None, simulate the recipe.
+    """Read a user's files or, if there are none, simulate a recipe.
 
-    The options ``step_nm`` and ``dwell_ms`` also apply to a simulation. Files must hold a scan
-    or, with `point`, a parked beam; None takes either.
+    Parameters
+    ----------
+    input_path : path, list of paths or None
+        As for `read`.
+    options : mapping
+        Fields of `ReadOptions`. ``step_nm`` and ``dwell_ms`` also apply to a simulation.
+    recipe, seed, **overrides
+        As for `simulate.scan`.
+    point : bool or None
+        Whether the files must hold a parked beam, or a scan. None takes either.
     """
     if input_path is None:
         shared = {name: options.get(name) for name in ("step_nm", "dwell_ms")}
@@ -73,15 +89,25 @@ def _held(made: Scan) -> Scan:
         start_ps = time_ps[:1].copy()
         gaps = np.diff(time_ps, prepend=start_ps)
         gaps = gaps.astype(np.uint32) if gaps.max(initial=0) < 2**32 else gaps
-        return replace(
-            block, load=lambda: Photons(start_ps + gaps.cumsum(dtype=np.int64), detector)
-        )
+
+        def load() -> Photons:
+            return Photons(start_ps + gaps.cumsum(dtype=np.int64), detector)
+
+        return replace(block, load=load)
 
     return replace(made, blocks=tuple(ordered_map(packed, made.blocks, "simulating", local=True)))
 
 
 def scans(input_path: Any, options: Mapping[str, Any], *, point: bool = False) -> dict[str, Scan]:
-    """Read labelled paths as scans, or as point measurements. Without labels there is one."""
+    """Read several scans, each under its label.
+
+    Parameters
+    ----------
+    input_path : mapping of label to paths, or paths
+        Without labels there is one scan.
+    options, point
+        As for `scan`.
+    """
     paths = input_path if isinstance(input_path, Mapping) else {"": input_path}
     found = {label: scan(path, options, point=point) for label, path in paths.items()}
     if not found:
@@ -90,14 +116,15 @@ def scans(input_path: Any, options: Mapping[str, Any], *, point: bool = False) -
 
 
 def choose_delay(scan: Scan, data: xr.Dataset, shift: xr.DataArray) -> float:
-    """Return the maximum delay in µs: that of the settings, or else the optimum of S_pair."""
-    if data.attrs["max_delay_us"] != "auto":
-        return float(data.attrs["max_delay_us"])
-    if data["used"].sum() >= FEWEST_DETECTORS:
-        return float(measure.stability(scan, data, shift)["best_delay"][0])
-    delay_us = float(data["delay"][1:].sel(delay=FALLBACK_DELAY_US, method="nearest"))
-    log.warning("S_pair needs %d detectors, so the delay is %g µs.", FEWEST_DETECTORS, delay_us)
-    return delay_us
+    """Return the maximum delay in µs: that of the settings, or else the optimum of S_pair.
+
+    Parameters
+    ----------
+    scan, data, shift
+        As for `measure.stability`.
+    """
+    data = of_scan(data, scan.coords, scan.name).copy()
+    return choose_delays(scan, plan_of(data).replace(delay_weights="flat"), data, shift).last_us
 
 
 def ism_psf(scan: Scan, data: xr.Dataset, shift: xr.DataArray, seed: int) -> xr.DataArray | None:
@@ -105,9 +132,15 @@ def ism_psf(scan: Scan, data: xr.Dataset, shift: xr.DataArray, seed: int) -> xr.
 
     It comes from the settings `bead` or `psf_fwhm_nm`; else from a bead under the same simulated
     optics; else from how the detectors' counts fall with their shifts.
+
+    Parameters
+    ----------
+    scan, data, shift
+        As for `measure.stability`.
+    seed : int
+        Draws the simulated bead's photons.
     """
-    bead = data.attrs["bead"]
-    if (psf := given_psf(scan, data.attrs | {"bead": bead and Path(bead)})) is not None:
+    if (psf := given_psf(scan, plan_of(data))) is not None:
         return psf
     if scan.truth is None:
         if (psf := imaging.fingerprint_psf(data, shift)) is None:
@@ -116,34 +149,39 @@ def ism_psf(scan: Scan, data: xr.Dataset, shift: xr.DataArray, seed: int) -> xr.
     own = simulate.Recipe.model_validate_json(scan.truth.attrs["recipe_json"]).model_dump()
     colour = {name: own["dye"][name] for name in ("excitation_nm", "emission_nm")}
     alike = {"dye": colour, "optics": own["optics"], "detector": own["detector"]}
-    log.disabled = True  # it would warn that the bead does not blink
-    try:
-        seen = correlate(simulate.scan("bead", seed=seed, **alike), settings(curve_us=5))
-    finally:
-        log.disabled = False
-    moved = imaging.reassign(seen, imaging.measure_shifts(seen, "paper"))
-    return imaging.bead_psf(moved[seen["used"].values].sum("detector"))
+    bead = simulate.scan("bead", seed=seed, **alike)
+    seen, _ = survey(bead, settle(bead, method="paper", curve_us=5))
+    return imaging.bead_psf(ism_image(seen, imaging.measure_shifts(seen, "paper")))
 
 
 def noise_free(scan: Scan, data: xr.Dataset, images: xr.Dataset | None = None) -> xr.Dataset | None:
     """Return what the paper's method would give without noise, or None for a scan from files.
 
     As `simulate.expected`, except that the images lose what the gate and dead time take, and are
-    reassigned by the `shift` that the paper's estimator finds without noise. Give the measured
-    `images` to get `sofism` at their delay.
+    reassigned by the `shift` that the paper's estimator finds without noise.
+
+    Parameters
+    ----------
+    scan : Scan
+        From `simulate.scan`.
+    data : xarray.Dataset
+        From `correlate`, whose settings and detectors apply.
+    images : xarray.Dataset, optional
+        From `form_images`. With them there is a `sofism` too, at their delay.
     """
     if scan.truth is None:
         return None
-    delay: Any = {}
+    data, delay = of_scan(data, scan.coords, scan.name), {}
     if images is not None:
+        images = in_order(images)
         delay["max_delay_us"] = float(images["delay"][images["delay_weight"].values > 0][-1])
-    mean = simulate.expected(scan, like=data, **delay)
+    mean = simulate.expected(scan, data, **delay)
     if scan.is_point:
         return mean
-    used, (kept, steady) = data["used"].values, _losses(scan, data, mean["counts"])
+    kept, steady = _losses(scan, data, mean["counts"])
     mean = mean.assign(counts=mean["counts"] * kept, clsm=mean["clsm"] * kept)
     shift = imaging.measure_shifts(data.assign(counts=mean["counts"]), "paper")
-    mean = mean.assign(shift=shift, ism=imaging.reassign(mean, shift)[used].sum("detector"))
+    mean = mean.assign(shift=shift, ism=ism_image(mean, shift))
     if images is None:
         return mean.drop_vars("sofism")
     # Each pair's image lands beside its place, by as much as its shift is wrong.
@@ -156,23 +194,30 @@ def noise_free(scan: Scan, data: xr.Dataset, images: xr.Dataset | None = None) -
 
 def _losses(scan: Scan, data: xr.Dataset, counts: xr.DataArray) -> tuple[Any, Any]:
     """Return the shares (y, x) of counts and of correlation that survive the gate and dead time."""
-    rates = counts / (scan.repeats * data["correlation"].attrs["trace_bins"] * data.attrs["bin_us"])
-    own = (rates**2).sum("detector") / rates.sum("detector")
-    gated = 2e-3 * data.attrs["gate_ns"] * (rates.sum("detector") - own)
-    dead = 1e-3 * data.attrs["dead_time_ns"] * own
+    timing = timing_of(scan, plan_of(data))
+    per_ps = counts / (scan.repeats * timing.bins * timing.bin_ps)
+    own = (per_ps**2).sum("detector") / per_ps.sum("detector")
+    gated = 2 * timing.gate_ps * (per_ps.sum("detector") - own)
+    dead = timing.dead_time_ps * own
     # A fluctuation loses twice what the mean does, on each of two detectors. The paper's
     # correction gives back half of the dead time's part.
     return np.exp(-gated - dead), np.exp(-4 * gated - 2 * dead)
 
 
 def summed_trace(scan: Scan, data: xr.Dataset) -> xr.DataArray:
-    """Return a point measurement's photons in each bin, over the used detectors: (repeat, time)."""
-    given = {name: data.attrs[name] for name in ("bin_us", "gate_ns")}
-    parts = []
+    """Return the used detectors' photons in each bin, as (repeat, time).
+
+    Parameters
+    ----------
+    scan : Scan
+        A point measurement.
+    data : xarray.Dataset
+        From `correlate`, whose bin, gate and detectors apply.
+    """
+    plan, used, parts = plan_of(data), data["used"].astype(np.float32), []
     for block in scan.blocks:
-        # A few segments at a time: all detectors' traces together would fill a gigabyte.
-        for few in np.array_split(np.arange(block.pixel.size), -(-block.pixel.size // 16)):
-            dwells = {name: getattr(block, name)[few] for name in ("repeat", "pixel", "start_ps")}
-            counts = traces(replace(scan, blocks=(replace(block, **dwells),)), **given)
-            parts.append(counts.dot(data["used"].astype(np.float32)).astype(np.int32))
+        for few in batches(block.pixel.size, _SEGMENTS_AT_ONCE):
+            part = Block(block.repeat[few], block.pixel[few], block.start_ps[few], block.load)
+            counts = traces(replace(scan, blocks=(part,)), bin_us=plan.bin_us, gate_ns=plan.gate_ns)
+            parts.append(counts.dot(used).astype(np.int32))
     return xr.concat(parts, "repeat")

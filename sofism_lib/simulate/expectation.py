@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from .._support.errors import InputError
+from .._support.labels import in_order
 from ..correlation.modes import removed_modes
-from ..correlation.plan import FALLBACK_DELAY_US, Plan, make_plan, settle
+from ..plan import Timing, settle, timing_of
 from ..scan import Scan
-from ..settings import Settings
+from ..settings import PAPER_DELAY_US
 from . import detector, dyes, recipes
 from .microscope import blank_scan
 from .optics import INNER, LAYOUT, overlaps
@@ -54,29 +56,32 @@ def expected(
         source = Recipe.model_validate_json(source.truth.attrs["recipe_json"])
     scene = build(recipes.recipe(source))
     recipe, blank = scene.recipe, blank_scan(scene.recipe)
-    chosen, _ = settle(blank, Settings(**_settings_of(like) | settings))
-    plan, delay_us = make_plan(blank, chosen), chosen["max_delay_us"]
-    last = min(plan.delays, plan.delays_to(FALLBACK_DELAY_US if delay_us == "auto" else delay_us))
+    like = None if like is None else in_order(like)
+    plan = settle(blank, **_settings_of(like) | settings)
+    timing = timing_of(blank, plan)
+    delay_us = PAPER_DELAY_US if plan.max_delay_us == "auto" else plan.max_delay_us
+    last = min(timing.delays, timing.delays_to(delay_us))
     hot = recipe.detector.hot_pixels if recipe.detector.hot_hz else ()
-    used = np.isin(LAYOUT.ids, chosen["detectors"] or np.setdiff1d(INNER, hot))
-    used &= ~np.isin(LAYOUT.ids, chosen["exclude"])
+    used = np.isin(LAYOUT.ids, plan.detectors or np.setdiff1d(INNER, hot))
+    used &= ~np.isin(LAYOUT.ids, plan.exclude)
 
-    aligned = chosen["correct_drift"]
-    sums = [_recording(scene, number, used, plan, aligned) for number in range(len(scene.drift))]
+    recordings = range(len(scene.drift))
+    sums = [_recording(scene, number, used, timing, plan.correct_drift) for number in recordings]
     counts, clsm, ism, sofism, cross, auto = (np.array(part) for part in zip(*sums, strict=True))
-    shapes = np.array([_filtered(covariance, plan) for covariance in _covariances(recipe, plan)])
-    bins = plan.bins * (recipe.acquisition.repeats if blank.is_point else 1)
-    about = {"bin_us": plan.bin_us, "highpass_hz": plan.highpass_hz, "trace_bins": plan.bins}
+    shapes = np.array(
+        [_filtered(covariance, timing) for covariance in _covariances(recipe, timing)]
+    )
+    bins = timing.bins * (recipe.acquisition.repeats if blank.is_point else 1)
+    about = {"bin_us": timing.bin_us, "highpass_hz": timing.highpass_hz, "trace_bins": timing.bins}
     mean = xr.Dataset(
         {
             "counts": (("detector", "y", "x"), bins * counts.sum(axis=0)),
             "used": ("detector", used),
             "decay": ("delay", cross[:, 0].mean() * shapes[0], about),
         },
-        {**blank.coords, "delay": ("delay", np.arange(plan.delays + 1) * plan.bin_ps / 1e6)},
-        {name: chosen[name] for name in _TIMES} | {"max_delay_us": last * plan.bin_us},
+        {**blank.coords, "delay": timing.delay_coordinate(timing.delays)},
+        plan.model_dump(include=set(_TIMES)) | {"max_delay_us": last * timing.bin_us},
     )
-    mean["delay"].attrs["units"] = "µs"
     for name, sizes in {"correlation": cross, "autocorrelation": auto}.items():
         curve, blocks = sizes.mean(axis=0) @ shapes, f"{name}_blocks"
         scatter = np.zeros((1, 1))
@@ -97,20 +102,24 @@ def expected(
 def _settings_of(result: xr.Dataset | None) -> dict[str, Any]:
     if result is None:
         return {}
-    return {name: result.attrs[name] for name in _TIMES if result.attrs.get(name, "") != ""} | {
+    # As they were finally used, found ones too: the mean is to be that of this very result.
+    times = {name: result.attrs.get(name, "") for name in _TIMES}
+    return {name: value for name, value in times.items() if value != ""} | {
         "correct_drift": bool(result.attrs.get("drift_corrected")),
         "detectors": result["detector"].values[result["used"].values > 0].tolist(),
     }
 
 
-def _recording(scene: Scene, number: int, used: Any, plan: Plan, aligned: bool) -> list[Any]:
+def _recording(
+    scene: Scene, number: int, used: NDArray[np.bool_], timing: Timing, aligned: bool
+) -> list[Any]:
     """Return one recording's images for one bin, and the sizes of the `_covariances` in it."""
-    light, bin_s, still = scene.beams, plan.bin_us / 1e6, np.zeros(2)
-    drift = scene.drift[number] * aligned
+    light, bin_s, still = scene.beams, timing.bin_us / 1e6, np.zeros(2)
+    drift = scene.drift[number] if aligned else still
     peaks, on = scene.peaks_hz() * bin_s, dyes.relaxation(scene.recipe)[1][0]
     dark = detector.dark_rates_hz(scene.recipe.detector) * bin_s
 
-    def image(element: Any, moved: Array, nudge: Array = still) -> Array:
+    def image(element: int | np.integer, moved: Array, nudge: Array = still) -> Array:
         heights, centre = on * peaks[:, element], light.shifts[element] + nudge
         return dark[element] + paint(scene, heights, light.ism, centre, number, moved)
 
@@ -133,35 +142,40 @@ def _recording(scene: Scene, number: int, used: Any, plan: Plan, aligned: bool) 
     middles = np.round((light.shifts[i] + light.shifts[j]) / 2, 3)
     sofism, pairs = np.zeros(counts.shape[1:]), 0.0
     for middle in np.unique(middles, axis=0):
-        a, b = (side[(middles == middle).all(axis=1)] for side in (i, j))
-        heights = 2 * (peaks[:, a] * peaks[:, b] * overlaps(light, scene.places[:, 2], a, b)).sum(1)
+        here = (middles == middle).all(axis=1)
+        a, b = i[here], j[here]
+        shared = overlaps(light, scene.places[:, 2], a, b)
+        heights = 2 * (peaks[:, a] * peaks[:, b] * shared).sum(1)
         pairs += product(heights, middle, still).sum()
         sofism += product(heights, middle, middle + drift)
-    return [counts, clsm, ism, sofism, (pairs, (slopes.sum(0) ** 2).sum() - auto[1], 0), auto]
+    cross = pairs, (slopes.sum(0) ** 2).sum() - auto[1], 0
+    return [counts, clsm, ism, sofism, cross, auto]
 
 
-def _covariances(recipe: Recipe, plan: Plan) -> list[Array]:
+def _covariances(recipe: Recipe, timing: Timing) -> list[Array]:
     """Return the covariances of blinking, wobble and shot noise between bins, at each lag."""
-    (rates, shares), lags = dyes.relaxation(recipe), np.arange(plan.bins)
-    x = rates[1:] * plan.bin_us / 1e6
+    (rates, shares), lags = dyes.relaxation(recipe), np.arange(timing.bins)
+    x = rates[1:] * timing.bin_us / 1e6
     later = np.exp(-np.outer(lags[:-1], x)) * (np.expm1(-x) / x) ** 2
-    blinking = np.vstack([2 * (x + np.expm1(-x)) / x**2, later]) @ (shares[0] * shares[1:])
+    within = 2 * (x + np.expm1(-x)) / x**2
+    blinking = np.vstack([within, later]) @ (shares[0] * shares[1:])
     swings = np.array(recipe.scanner.wobble_nm)
-    cycles = recipe.scanner.wobble_hz * plan.bin_us / 1e6 * np.arange(1, len(swings) + 1)
-    wobble = np.cos(2 * np.pi * np.outer(lags, cycles)) @ (swings * np.sinc(cycles)) ** 2 / 2
-    return [blinking, wobble, 1.0 * (lags == 0)]
+    cycles = recipe.scanner.wobble_hz * timing.bin_us / 1e6 * np.arange(1, len(swings) + 1)
+    powers = (swings * np.sinc(cycles)) ** 2 / 2
+    wobble = np.cos(2 * np.pi * np.outer(lags, cycles)) @ powers
+    return [blinking, wobble, np.where(lags == 0, 1.0, 0.0)]
 
 
-def _filtered(covariance: Array, plan: Plan) -> Array:
+def _filtered(covariance: Array, timing: Timing) -> Array:
     """Return the mean correlation curve of a filtered trace that had this covariance."""
     from scipy.linalg import matmul_toeplitz
 
-    modes = removed_modes(plan.bins, plan.bin_us, plan.highpass_hz)
+    modes = removed_modes(timing.bins, timing.bin_us, timing.highpass_hz)
     shapes = modes.shapes[:, : len(modes.removed)]
     # With the filter F = 1 - u φᵀ, the covariance K becomes F K Fᵀ = K - u vᵀ - v uᵀ.
     u, spread = shapes * modes.removed, matmul_toeplitz(covariance, shapes)
     v = spread - u @ (shapes.T @ spread) / 2
-    spectra = np.fft.rfft([u, v], 2 * plan.bins, axis=1)
+    spectra = np.fft.rfft([u, v], 2 * timing.bins, axis=1)
     lost = 2 * np.fft.irfft((spectra[0] * spectra[1].conj()).real.sum(axis=1))
-    lags = np.arange(plan.delays + 1)
-    return covariance[lags] - lost[lags] / (plan.bins - lags)
+    lags = np.arange(timing.delays + 1)
+    return covariance[lags] - lost[lags] / (timing.bins - lags)

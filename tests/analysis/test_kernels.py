@@ -9,33 +9,33 @@ from hypothesis import strategies as st
 
 from sofism_lib.correlation.binning import DROPPED, bin_photons, gate
 from sofism_lib.correlation.dense import dense_correlation, highpass
-from sofism_lib.correlation.plan import Plan
 from sofism_lib.correlation.resolved import pair_curves, total_curves
 from sofism_lib.correlation.summed import Weights, pair_sums
 from sofism_lib.correlation.third import triple_sums
+from sofism_lib.plan import Timing
 from sofism_lib.scan import Photons
 
 
-def dwells(seed, plan, width, photons):
+def dwells(seed, timing, width, photons):
     """Random dwells with `photons` each: the kernel's input, and the counts by plain NumPy."""
     rng = np.random.default_rng(seed)
-    length = plan.trim_ps + plan.bins * plan.bin_ps + 77_777
+    length = timing.trim_ps + timing.bins * timing.bin_ps + 77_777
     start = 10**15 + length * np.arange(len(photons))
     time = np.concatenate(
         [s + np.sort(rng.integers(0, length, n)) for s, n in zip(start, photons, strict=True)]
     )
     detector = rng.integers(0, width, time.size).astype(np.uint8)
-    counts = np.zeros((len(start), plan.bins, width))
-    for dwell, begin in enumerate(start + plan.trim_ps):
-        index = (time - begin) // plan.bin_ps
-        inside = (index >= 0) & (index < plan.bins)
+    counts = np.zeros((len(start), timing.bins, width))
+    for dwell, begin in enumerate(start + timing.trim_ps):
+        index = (time - begin) // timing.bin_ps
+        inside = (index >= 0) & (index < timing.bins)
         np.add.at(counts[dwell], (index[inside], detector[inside]), 1)
-    return bin_photons(Photons(time, detector), start, plan, np.ones(width, bool)), counts
+    return bin_photons(Photons(time, detector), start, timing, np.ones(width, bool)), counts
 
 
-def dead_time_gain(counts, plan):
-    load = counts.sum(0) / (plan.bins * plan.bin_ps) * plan.dead_time_ps
-    return (1 - np.minimum(load, 0.9)) ** -plan.dead_time_power
+def dead_time_gain(counts, timing):
+    load = counts.sum(0) / (timing.bins * timing.bin_ps) * timing.dead_time_ps
+    return (1 - np.minimum(load, 0.9)) ** -timing.dead_time_power
 
 
 def assert_equal_to_peak(found, expected):
@@ -45,7 +45,7 @@ def assert_equal_to_peak(found, expected):
 @st.composite
 def cases(draw):
     bins = draw(st.integers(2, 700))
-    plan = Plan(
+    timing = Timing(
         gate_ps=0,
         trim_ps=draw(st.sampled_from([0, 123_456, 300_000_000])),
         bin_ps=draw(st.sampled_from([333_333, 2_500_000, 10_000_000, 50_000_000])),
@@ -56,10 +56,10 @@ def cases(draw):
         dead_time_power=draw(st.integers(1, 2)),
     )
     photons = draw(st.lists(st.sampled_from([0, 1, 2, 40, 2000, 30_000]), min_size=1, max_size=3))
-    return draw(st.integers(0, 99)), plan, draw(st.sampled_from([2, 3, 18, 21, 45])), photons
+    return draw(st.integers(0, 99)), timing, draw(st.sampled_from([2, 3, 18, 21, 45])), photons
 
 
-PAPER = Plan(0, 300_000_000, 2_500_000, 3840, 72, 250.0, 50e3, 1)
+PAPER = Timing(0, 300_000_000, 2_500_000, 3840, 72, 250.0, 50e3, 1)
 
 
 @settings(max_examples=60)
@@ -69,30 +69,30 @@ PAPER = Plan(0, 300_000_000, 2_500_000, 3840, 72, 250.0, 50e3, 1)
 @example((0, PAPER._replace(delays=960), 2, [300_000]))
 @example((0, PAPER._replace(bins=40, delays=10, bin_ps=250_000_000), 2, [200_000]))
 def test_kernels_equal_the_dense_equations(case):
-    seed, plan, width, photons = case
-    binned, counts = dwells(seed, plan, width, photons)
-    resolved, (totals, coarse) = pair_curves(binned, plan), total_curves(binned, plan, 2)
-    decaying = Weights(plan.delays, ((1.0, 3.4), (0.5, 46.0)))
-    sums = {w: pair_sums(binned, plan, w) for w in (Weights(plan.delays), decaying)}
+    seed, timing, width, photons = case
+    binned, counts = dwells(seed, timing, width, photons)
+    resolved, (totals, coarse) = pair_curves(binned, timing), total_curves(binned, timing, 2)
+    decaying = Weights(timing.delays, ((1.0, 3.4), (0.5, 46.0)))
+    sums = {w: pair_sums(binned, timing, w) for w in (Weights(timing.delays), decaying)}
     i, j = np.triu_indices(width, 1)
     for dwell, traces in enumerate(counts):
-        gain = dead_time_gain(traces, plan)
-        dense = dense_correlation(traces * gain, plan.bin_us, plan.delays, plan.highpass_hz)
+        gain = dead_time_gain(traces, timing)
+        dense = dense_correlation(traces * gain, timing.bin_us, timing.delays, timing.highpass_hz)
         pairs = (dense[:, i, j] + dense[:, j, i]).T
-        assert_equal_to_peak(resolved[dwell, :, : plan.delays + 1], pairs)
+        assert_equal_to_peak(resolved[dwell, :, : timing.delays + 1], pairs)
         assert_equal_to_peak(totals[dwell, 0], pairs.sum(0))
         assert_equal_to_peak(totals[dwell, 1], np.einsum("tii->t", dense))
-        summed = highpass(traces @ gain, plan.bin_us, plan.highpass_hz)[: plan.bins // 2 * 2]
+        summed = highpass(traces @ gain, timing.bin_us, timing.highpass_hz)[: timing.bins // 2 * 2]
         assert_equal_to_peak(coarse[dwell], summed.reshape(-1, 2).sum(1))
         for weights, (values, tally) in sums.items():
-            assert_equal_to_peak(values[dwell].sum(1), pairs[:, 1:] @ weights.values(plan.bins))
+            assert_equal_to_peak(values[dwell].sum(1), pairs[:, 1:] @ weights.values(timing.bins))
             assert np.array_equal(tally[dwell].sum(1), traces.sum(0))
 
 
 def test_each_stretch_holds_the_pairs_that_begin_in_it():
-    plan = PAPER._replace(dead_time_ps=0.0)
-    binned, (traces,) = dwells(1, plan, 2, [5000])
-    values, tally = pair_sums(binned, plan, Weights(72))
+    timing = PAPER._replace(dead_time_ps=0.0)
+    binned, (traces,) = dwells(1, timing, 2, [5000])
+    values, tally = pair_sums(binned, timing, Weights(72))
     delta = highpass(traces, 2.5)
     by_bin = np.zeros(3840)
     for lag in range(1, 73):
@@ -105,12 +105,12 @@ def test_each_stretch_holds_the_pairs_that_begin_in_it():
 
 @pytest.mark.parametrize("weights", [Weights(5), Weights(6, ((1.0, 2.0),))])
 def test_third_order_equals_a_dense_cumulant(weights):
-    plan = Plan(0, 0, 25_000_000, 200, 9, 250.0, 50e3, 2)
-    binned, counts = dwells(3, plan, 4, [900, 0, 50])
+    timing = Timing(0, 0, 25_000_000, 200, 9, 250.0, 50e3, 2)
+    binned, counts = dwells(3, timing, 4, [900, 0, 50])
     w, last = weights.values(200), weights.delays
     t = np.arange(last, 200 - last)
-    for found, traces in zip(triple_sums(binned, plan, weights).sum(2), counts, strict=True):
-        d = highpass(traces, 25) * dead_time_gain(traces, plan)
+    for found, traces in zip(triple_sums(binned, timing, weights).sum(2), counts, strict=True):
+        d = highpass(traces, 25) * dead_time_gain(traces, timing)
         expected = [
             sum(
                 w[a - 1] * w[b - 1] * np.mean(d[t - a, j] * d[t, i] * d[t + b, k])
@@ -132,11 +132,11 @@ def test_gate_drops_exactly_the_photons_near_another_detector(events):
 
 
 def test_a_photon_on_a_bin_edge_opens_the_next_bin():
-    plan = PAPER._replace(trim_ps=0, bin_ps=333_333)
+    timing = PAPER._replace(trim_ps=0, bin_ps=333_333)
     edges = np.arange(3841) * 333_333
     time = np.sort(np.concatenate([edges, edges - 1]))
     binned = bin_photons(
-        Photons(time, np.zeros(time.size, np.uint8)), edges[:1], plan, np.ones(1, bool)
+        Photons(time, np.zeros(time.size, np.uint8)), edges[:1], timing, np.ones(1, bool)
     )
     assert (binned.dense(0, 3840) == 2).all()
 

@@ -1,0 +1,195 @@
+"""From what the user asked to what is done: the `Plan`, and its `Timing` in whole bins."""
+
+import json
+import math
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from ._support.errors import InputError
+from ._support.labels import as_attrs
+from ._support.limits import check_limit
+from .scan import Scan
+from .settings import FILTER_WIDTH_HZ, METHODS, Settings
+
+ROUNDING = 1e-6  # of a bin: a time that misses a whole number of bins by less is that number
+_NEGLIGIBLE = 1e-10  # the filter leaves alone the modes that it would change by less
+# The paper's values. A point measurement has no mirrors to settle or to tremble.
+_IN_A_SCAN = {"bin_us": 2.5, "highpass_hz": 250.0, "trim_start_us": 300.0, "trim_end_us": 100.0}
+_SCAN_CURVE_US, _POINT_CURVE_US = 500.0, 5000.0
+_FOUND_IF_NOT_ASKED = ("max_delay_us", "epsilon", "psf_fwhm_nm")
+
+
+class Plan(Settings):
+    """Settings with every default filled in, for one scan.
+
+    What the photons will decide stays open: `max_delay_us` may be "auto", and `epsilon` and
+    `psf_fwhm_nm` None. A plan never changes, so a finding cannot pass for a setting.
+    """
+
+    bin_us: float
+    highpass_hz: float
+    trim_start_us: float
+    trim_end_us: float
+    dead_time_model: Literal["paper", "full"]
+    shift_method: Literal["paper", "robust"]
+    delay_weights: Literal["flat", "matched"]
+    correct_drift: bool
+    reweighting: Literal["paper", "psf"]
+    asked: Settings = Field(default_factory=Settings, exclude=True)
+    notes: tuple[str, ...] = Field(default=(), exclude=True)  # on what had to give
+
+    def as_attrs(self) -> dict[str, Any]:
+        """Return the plan as a result records it. `plan_of` reads that back."""
+        asked = {name: value for name, value in self.asked if name in self.asked.model_fields_set}
+        return as_attrs(self.model_dump() | {"asked": json.dumps(asked, default=str)})
+
+
+class Timing(NamedTuple):
+    """How each dwell is gated, cut, binned, filtered and corrected."""
+
+    gate_ps: int
+    trim_ps: int
+    bin_ps: int
+    bins: int
+    delays: int  # of the curves, not counting zero
+    highpass_hz: float
+    dead_time_ps: float
+    dead_time_power: int
+
+    @property
+    def bin_us(self) -> float:
+        return self.bin_ps / 1e6
+
+    @property
+    def curve_us(self) -> float:
+        return self.delays * self.bin_us
+
+    def delays_to(self, delay_us: float) -> int:
+        """Return how many whole bins fit into a delay."""
+        return int(delay_us / self.bin_us + ROUNDING)
+
+    def delay_coordinate(self, delays: int) -> tuple[str, Any, dict[str, str]]:
+        """Return the delays from zero to so many bins, ready for xarray."""
+        return "delay", np.arange(delays + 1) * self.bin_ps / 1e6, {"units": "µs"}
+
+
+def settle(scan: Scan, settings: Settings | None = None, **changes: Any) -> Plan:
+    """Return the plan for a scan. `changes` win over `settings`, and those over its scan.toml."""
+    if not isinstance(scan, Scan):
+        raise InputError(f"Expected a Scan, not a {type(scan).__name__}. Get one from read(path).")
+    given = (settings or Settings()).replace(**changes)
+    asked = Settings.parse(scan.defaults, "scan.toml")
+    asked = asked.replace(**given.model_dump(exclude_unset=True, exclude_none=True))
+
+    defaults = METHODS[asked.method] | _IN_A_SCAN
+    if scan.is_point:
+        defaults["highpass_hz"] = 0.0
+    if scan.is_point or not scan.stepped:
+        defaults |= {"trim_start_us": 0.0, "trim_end_us": 0.0}
+    if asked.max_delay_us != "auto":
+        defaults["delay_weights"] = "flat"
+    plan = Plan(**defaults | asked.model_dump(exclude_none=True), asked=asked)
+    if scan.native_bin_ps:
+        plan = _in_native_bins(scan, plan)
+    if scan.images is None:
+        plan = plan.replace(curve_us=_curve_us(scan, plan))
+    return plan
+
+
+def plan_of(result: xr.Dataset) -> Plan:
+    """Return the plan by which a result was made, whether it is fresh or from a file."""
+    stored = {name: np.asarray(value).tolist() for name, value in result.attrs.items()}
+    values = {name: stored[name] for name in Settings.model_fields if stored.get(name, "") != ""}
+    if "bin_us" not in values or "method" not in values:
+        raise InputError(
+            "These data have lost the attributes that hold their settings. Pass a result as "
+            "correlate or reconstruct returned it, or copy its attrs."
+        )
+    if "asked" in stored:
+        found = set(_FOUND_IF_NOT_ASKED) - set(json.loads(stored["asked"]))
+    else:  # the first release's results tell only where the PSF came from
+        found = {"psf_fwhm_nm"} if stored.get("psf_source") == "detector counts" else set()
+    return Plan(**{name: value for name, value in values.items() if name not in found})
+
+
+def _in_native_bins(scan: Scan, plan: Plan) -> Plan:
+    """Fit the plan to data that came binned."""
+    native_us = scan.native_bin_ps / 1e6
+    changes: dict[str, Any] = {"gate_ns": 0.0}
+    for name, fewest in (("bin_us", 1), ("trim_start_us", 0), ("trim_end_us", 0)):
+        bins = getattr(plan, name) / native_us
+        if getattr(plan.asked, name) is None:
+            changes[name] = max(round(bins), fewest) * native_us
+        elif abs(bins - round(bins)) > ROUNDING:
+            raise InputError(
+                f"{scan.name}: {name} = {getattr(plan, name):g} would split the data's own bins "
+                f"of {native_us:g} µs. Give a multiple of that."
+            )
+    if plan.gate_ns:
+        changes["notes"] = ("The data came binned in time, so the crosstalk gate cannot apply.",)
+    return plan.replace(**changes)
+
+
+def _curve_us(scan: Scan, plan: Plan) -> float:
+    """Return the curves' last delay, which is never short of the image's."""
+    timing = timing_of(scan, plan.replace(curve_us=None))
+    trace_us = timing.bins * timing.bin_us
+    image_us = None if plan.max_delay_us == "auto" else plan.max_delay_us
+    for name, delay_us in (("curve_us", plan.curve_us), ("max_delay_us", image_us)):
+        if delay_us and not 1 <= timing.delays_to(delay_us) < timing.bins:
+            raise InputError(
+                f"{scan.name}: {name} = {delay_us:g} must be at least one bin "
+                f"({timing.bin_us:g} µs) and shorter than the trimmed dwell ({trace_us:g} µs). "
+                "Choose a value between."
+            )
+    usual_us = _POINT_CURVE_US if scan.is_point else _SCAN_CURVE_US
+    # Past a quarter of the trace, few products are left to average.
+    curve_us = max(plan.curve_us or min(usual_us, trace_us / 4), image_us or 0)
+    return timing_of(scan, plan.replace(curve_us=curve_us)).curve_us
+
+
+def timing_of(scan: Scan, plan: Plan) -> Timing:
+    """Turn a plan into whole bins and picoseconds, refusing what cannot work on this scan."""
+    bin_ps = round(plan.bin_us * 1e6)
+    start_ps, end_ps = round(plan.trim_start_us * 1e6), round(plan.trim_end_us * 1e6)
+    bins = (scan.dwell_ps - start_ps - end_ps) // bin_ps
+    if bins < 2:
+        raise InputError(
+            f"{scan.name}: a dwell of {scan.dwell_ps / 1e6:g} µs, less trims of "
+            f"{start_ps / 1e6:g} and {end_ps / 1e6:g} µs, does not hold two bins of "
+            f"{bin_ps / 1e6:g} µs. Lower bin_us, trim_start_us or trim_end_us."
+        )
+    delays = max(1, int((plan.curve_us or 0) * 1e6 / bin_ps + ROUNDING))
+    check_limit("bins in a dwell", bins, scan.name, "Raise bin_us.")
+    check_limit("delays", delays, scan.name, "Raise bin_us, or lower curve_us and max_delay_us.")
+    nyquist_hz = 0.5e12 / bin_ps
+    if plan.highpass_hz >= nyquist_hz:
+        raise InputError(
+            f"{scan.name}: highpass_hz = {plan.highpass_hz:g} removes all that bins of "
+            f"{bin_ps / 1e6:g} µs can show. Keep it below {nyquist_hz:g} Hz."
+        )
+    modes = mode_count(bins, bin_ps / 1e6, plan.highpass_hz)
+    cure = "Lower highpass_hz, raise bin_us or shorten the segments."
+    check_limit("filter modes", modes, scan.name, cure)
+    check_limit("filter modes times bins", modes * bins, scan.name, cure)
+    return Timing(
+        gate_ps=round(plan.gate_ns * 1e3),
+        trim_ps=start_ps,
+        bin_ps=bin_ps,
+        bins=int(bins),
+        delays=delays,
+        highpass_hz=plan.highpass_hz,
+        dead_time_ps=plan.dead_time_ns * 1e3,
+        dead_time_power=2 if plan.dead_time_model == "full" else 1,
+    )
+
+
+def mode_count(bins: int, bin_us: float, cutoff_hz: float) -> int:
+    """Return how many of a trace's cosine modes the filter changes by more than rounding."""
+    if not cutoff_hz:
+        return 1
+    highest_hz = cutoff_hz - FILTER_WIDTH_HZ / 4 * math.log(_NEGLIGIBLE)
+    return int(min(bins, 1 + highest_hz * 2e-6 * bins * bin_us))
