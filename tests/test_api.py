@@ -30,7 +30,7 @@ def public(module=sf):
         elif inspect.isclass(thing):
             yield thing
             methods = (getattr(thing, name) for name in vars(thing) if not name.startswith("_"))
-            yield from filter(inspect.isroutine, methods)
+            yield from filter(callable, methods)
         elif callable(thing):
             yield thing
 
@@ -75,7 +75,7 @@ def test_docstring_examples_run(module, tmp_path, monkeypatch):
 
 
 def test_the_main_functions_have_examples():
-    main = [sf.read, sf.from_events, sf.reconstruct, sf.correlate, sf.fit_decay, sf.simulate.scan]
+    main = [sf.from_binned, sf.from_events, sf.reconstruct, sf.correlate, sf.fit_decay, sf.simulate.scan]
     assert [function.__name__ for function in main if ">>> " not in function.__doc__] == []
 
 
