@@ -87,7 +87,7 @@ class ReadOptions(Record):
         return {name: value for name, value in self if value is not None}
 
     def over(self, stored: dict[str, Any], source: str | Path) -> "ReadOptions":
-        """Fill the options that were not given from what `source` stores."""
+        """Fill the options that were not given from `stored`, which `source` holds."""
         return self.parse(stored | self.given(), source)
 
 
