@@ -15,6 +15,7 @@ from ._support.errors import InputError
 from ._support.labels import length_unit, mask_on, steps, warn
 from ._support.workers import workers
 from .calibration import given_psf, given_shifts
+from .correlation.lines import as_dwells
 from .correlation.survey import survey
 from .imaging.pairs import sum_pairs
 from .imaging.reassignment import ism_image
@@ -69,6 +70,7 @@ def reconstruct(
     ((8, 20), 'blinking')
     """
     plan = settle(scan, settings, **changes)
+    scan = as_dwells(scan)
     if scan.is_point:
         raise InputError(
             f"{scan.name}: it has no scan markers, so it is a point measurement and holds no "
@@ -125,6 +127,7 @@ def correlate(
     array([ 0.,  5., 10.])
     """
     plan = settle(scan, settings, **changes)
+    scan = as_dwells(scan)
     if scan.images is not None:
         raise InputError(
             f"{scan.name}: images with no time axis cannot be correlated. Use reconstruct."

@@ -27,6 +27,7 @@ BLOCK_PHOTONS = 500_000
 BLOCK_DWELLS = 1024
 # Photons this near to a block's dwells come with it, so that the widest gate sees them.
 MARGIN_PS = 1_000_000
+LINE_MARGIN = 1 / 8  # of a line's length: the same for lines, since a mirror lags its markers
 
 
 class Photons(NamedTuple):
@@ -38,7 +39,7 @@ class Photons(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Consecutive dwells, and a way to get their photons.
+    """Consecutive dwells or, if the beam sweeps, whole lines; and a way to get their photons.
 
     In a scan, a block lies within one repeat. At a point, each dwell is a repeat of its own.
 
@@ -49,12 +50,16 @@ class Block:
     load : callable
         Returns the `Photons` from just before the first dwell to just after the last. It is
         called once for each pass over the data, from any thread or, pickled, on another machine.
+    length_ps : ndarray (line,) of int64, optional
+        Marks a block of lines, and gives their lengths. `pixel` is then where each line begins:
+        at the end of its row if it runs backwards.
     """
 
     repeat: NDArray[np.int64]
     pixel: NDArray[np.int64]
     start_ps: NDArray[np.int64]
     load: Callable[[], Photons]
+    length_ps: NDArray[np.int64] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,7 +143,10 @@ class Scan:
         """How many usable dwells each pixel has, as (y, x)."""
         visits = np.full(self.shape, self.images is not None, np.int64)
         for block in self.blocks:
-            np.add.at(visits.ravel(), block.pixel, 1)
+            if block.length_ps is None:
+                np.add.at(visits.ravel(), block.pixel, 1)
+            else:
+                np.add.at(visits, block.pixel // self.shape[1], 1)
         return visits
 
     @property

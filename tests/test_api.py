@@ -75,7 +75,14 @@ def test_docstring_examples_run(module, tmp_path, monkeypatch):
 
 
 def test_the_main_functions_have_examples():
-    main = [sf.from_binned, sf.from_events, sf.reconstruct, sf.correlate, sf.fit_decay, sf.simulate.scan]
+    main = [
+        sf.from_binned,
+        sf.from_events,
+        sf.reconstruct,
+        sf.correlate,
+        sf.fit_decay,
+        sf.simulate.scan,
+    ]
     assert [function.__name__ for function in main if ">>> " not in function.__doc__] == []
 
 
