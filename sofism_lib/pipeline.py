@@ -1,8 +1,15 @@
-"""The steps of `reference.py` on the fast path, with errors, a verdict and warnings.
+"""The steps of `reference.py` on the fast path, with errors and a verdict on whether it blinks.
 
 The reference bins every dwell into an array that is nearly all zeros. Here the photons stay a
 list, and are read twice: once for the counts and curves, from which the shifts and delays follow,
-and once for the images. ``method="paper"`` gives the reference's images.
+and once for the images.
+
+``method="paper"`` gives the reference's images. The default, "best", departs from them where that
+measured better (see docs/method.md): it finds the shifts more robustly, undoes drift, weights each
+delay by its signal, and takes ε from the noise.
+
+Errors come from *stretches*: the time on each pixel is cut into eight, each part makes an image of
+its own, and these add up to the whole. Their scatter shows the noise.
 """
 
 from typing import Any
@@ -78,13 +85,15 @@ def reconstruct(
         )
     with workers(threads, scheduler):
         known_shift, known_psf = given_shifts(scan, plan), given_psf(scan, plan)
-        result = _correlate(scan, plan)  # gate, bin_counts, highpass, Eq. 1 and Eq. S4
+        # First pass: gate, bin_counts, highpass, Eqs. 1 and S4; and the choice of detectors.
+        result = _correlate(scan, plan)
         shift = _measure_shifts(plan, result, known_shift)  # Eqs. S5 to S8
         if "correlation" not in result:
             return _without_sofism(scan, result)
         drift = _measure_drift(plan, result)
-        delays = choose_delays(scan, plan, result, shift)
-        result.update(sum_pairs(scan, plan, result, shift, delays, drift))  # Eq. 2
+        delays = choose_delays(scan, plan, result, shift)  # for the paper, Eqs. S11 to S13
+        # Second pass: the same steps for each pair and pixel, then Eq. 2; and CLSM and ISM.
+        result.update(sum_pairs(scan, plan, result, shift, delays, drift))
     found: Findings = {
         "drift_corrected": int(drift is not None),
         "max_delay_us": delays.last_us,
@@ -179,6 +188,7 @@ def _measure_drift(plan: Plan, result: xr.Dataset) -> xr.DataArray | None:
 
 def _reweight(plan: Plan, result: xr.Dataset, known_psf: xr.DataArray | None) -> Findings:
     """Add the reweighted image and its error. Each stretch is reweighted, for their scatter."""
+    # The paper measures its PSF on a bead. Without one, it is estimated from the scan itself.
     psf = imaging.fingerprint_psf(result, result["shift"]) if known_psf is None else known_psf
     if psf is None:
         cause = "the PSF cannot be estimated from so few detectors, or from their counts"
@@ -203,6 +213,7 @@ def _judge(plan: Plan, result: xr.Dataset) -> Findings:
     blinking, found = blinking_in(result), measure.judge(result)
     warn(result, cautions.about_contrast(plan, result, blinking))
     if "sofism" in result:
+        # Fourier ring correlation: down to what detail do halves of the stretches agree?
         result["ism_frc"] = measure.ring_correlation(result["ism_stretches"])
         result["sofism_frc"] = measure.ring_correlation(result["sofism_stretches"])
         found["repeats_needed"] = measure.repeats_needed(result, plan.target_snr)

@@ -2,7 +2,8 @@
 
 It is slow, and short enough to read. A test holds `pipeline.py`, the fast path, to these images.
 Eqs. 1 to 3 are in the paper's Methods, and those with an S in its supplement. The readers have
-done Eq. S1, which gives each photon its time.
+done Eq. S1, which gives each photon its time. Two things stand elsewhere: higher orders (Eq. S10)
+in `imaging/pairs.py`, and the search for the best delay (Eqs. S11 to S14) in `measure/metrics.py`.
 """
 
 from collections.abc import Sequence
@@ -117,8 +118,8 @@ def measure_shifts(images: xr.DataArray, centre: int) -> xr.DataArray:
     edges = {}
     for i, image in zip(images["detector"].values, images.values, strict=True):
         slopes = [ndimage.sobel(image, axis, mode="nearest") for axis in (0, 1)]
-        gradient = np.hypot(*slopes)  # Eq. S5
-        edges[i] = (gradient - gradient.mean()) * window  # Eq. S6
+        gradient = np.hypot(*slopes)  # Eq. S5, by Sobel's differences as in MATLAB's imgradient
+        edges[i] = (gradient - gradient.mean()) * window  # Eq. S6, then the Tukey window
     # Eqs. S7 and S8: the peak of each cross-correlation with the centre, to 0.01 pixels.
     shift_px = [
         phase_cross_correlation(own, edges[centre], upsample_factor=100, normalization=None)[0]
@@ -151,6 +152,7 @@ def sum_pairs(correlation: xr.DataArray, shift: xr.DataArray) -> xr.DataArray:
     """Eq. 2 and Eq. S9: move each pair's image back by ν_ij = (ν_i + ν_j) / 2, and add all i ≠ j.
 
     Takes `correlation` (y, x, i, j) and ν as `shift` (detector, axis). Returns SOFISM (y, x).
+    An image lies at +ν, so it is moved by -ν, as the supplement says after Eq. S8.
     """
     moved = []
     for i, j in permutations(correlation["i"].values, 2):
@@ -165,6 +167,7 @@ def reweight(
     """Eq. 3: multiply the spectrum of `image` (y, x) by W(k) = 1 / (OTF²(k) + ε), ε = `epsilon`.
 
     The paper measures ISM's OTF on a bead. Here it is that of a Gaussian PSF of `psf_fwhm_nm`.
+    It gives no ε, so 0.3 is our own choice.
     """
     image = image.transpose("y", "x")
     ny, nx = image.shape
@@ -217,14 +220,14 @@ def reconstruct(
             # The paper does not say whether zero delay counts. The gate depletes it, so not here.
             summed = correlation.drop_sel(delay=0).sum("delay")
             y, x = divmod(pixel, scan.shape[1])
-            images[y, x] += counts.sum("time")
-            pairs[y, x] += summed / scan.repeats
+            images[y, x] += counts.sum("time")  # photons add up over the repeats,
+            pairs[y, x] += summed / scan.repeats  # and a correlation is their mean
 
     shift = measure_shifts(images, centre)
     moved = [move(images.sel(detector=i, drop=True), shift.sel(detector=i)) for i in ids]
     sofism = sum_pairs(pairs, shift)
     found = {
-        "clsm": images.sum("detector"),  # the ordinary confocal image
+        "clsm": images.sum("detector"),  # the ordinary confocal image, from these detectors
         "ism": xr.concat(moved, "detector").sum("detector"),
         "sofism": sofism,
         "sofism_fr": reweight(sofism, psf_fwhm_nm),

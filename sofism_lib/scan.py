@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # A block of this many photons stays in the processor's cache and takes milliseconds to process.
 BLOCK_PHOTONS = 500_000
 BLOCK_DWELLS = 1024
-# Photons this near to a block's dwells come with it, so that the widest gate sees them.
+# Photons this near to a block's dwells come with it, so that crosstalk shows at its ends.
 MARGIN_PS = 1_000_000
 LINE_MARGIN = 1 / 8  # of a line's length: the same for lines, since a mirror lags its markers
 
@@ -151,7 +151,7 @@ class Scan:
 
     @property
     def coords(self) -> dict[str, Any]:
-        """The y, x and detector coordinates, ready for xarray."""
+        """The y, x and detector coordinates for xarray. A pitch is the elements' spacing."""
         units = "nm" if self.step_nm else "pixels"
         coords: dict[str, Any] = {"detector": list(self.layout.ids)}
         for axis, size, step in zip("yx", self.shape, self.step_nm or (1.0, 1.0), strict=True):

@@ -15,14 +15,27 @@
 #
 # We shall light two detectors *steadily*, so that the right answer is zero, and switch the
 # faults on one by one. They are made far stronger here than in a good instrument.
+#
+# Each cure is a step of the paper's method. We take them from `sofism_lib/reference.py`, which
+# holds the whole method in a few pages, and read each before we use it.
 
 # %%
+import inspect
+
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
+from IPython.display import Code
 
 import sofism_lib as sf
+from sofism_lib import reference
 
 sf.plot.use_style()
+
+
+def source(*steps):
+    return Code("\n\n".join(map(inspect.getsource, steps)), language="python")
+
 
 # %% [markdown]
 # ## Photons, bins and the correlation
@@ -43,14 +56,15 @@ def photons(rate, seed=0):
 
 
 def binned(times, detector):
-    """Return the counts as (detector, dwell, bin)."""
-    bins = (times / 2.5).astype(int)
-    counts = [np.bincount(bins[detector == i], minlength=400_000)[:400_000] for i in (0, 1)]
-    return np.reshape(counts, (2, 100, 4000))
+    """Return the counts as (dwell, time, detector)."""
+    dwell, time_us = np.arange(101), np.arange(4001) * 2.5
+    places = np.c_[times // 10_000, times % 10_000, detector][times < len(t)]
+    counts = np.histogramdd(places, [dwell, time_us, [0, 1, 2]])[0]
+    return xr.DataArray(counts, {"dwell": dwell[:-1], "time": time_us[:-1], "detector": [0, 1]})
 
 
 counts = binned(*photons(steady))
-print(counts[:, 0, :30])
+print(counts[0, :30].values.T.astype(int))
 
 # %% [markdown]
 # Most bins are empty: there is nothing to see by eye. The **correlation** asks whether a bin with
@@ -62,25 +76,29 @@ print(counts[:, 0, :30])
 # The variance of lesson 1 is the autocorrelation at zero delay.
 
 # %%
-lags = np.unique(np.r_[0, np.geomspace(1, 200, 30).round()].astype(int))  # in bins
+source(reference.correlate)
+
+# %%
+delays = 2.5 * np.unique(np.r_[0, np.geomspace(1, 200, 30).round()])  # those that we plot, in µs
 
 
-def fluctuation(counts):
-    return counts - counts.mean(axis=(1, 2), keepdims=True)
+def correlation(delta):
+    """Return C as (delay, i, j), averaged over the dwells."""
+    return reference.correlate(delta, max_delay_us=500).mean("dwell").sel(delay=delays)
 
 
-def correlation(first, second):
-    return np.array([np.mean(first[:, : 4000 - lag] * second[:, lag:]) for lag in lags])
+def unfiltered(counts):
+    return correlation(counts - counts.mean(["dwell", "time"]))
 
 
 # %%
 def show(*cases, top=0.06):
-    """Plot the two correlations of each case: a title, and the fluctuations of both detectors."""
+    """Plot the auto- and cross-correlation of each case: a title, and its C."""
     fig, axes = plt.subplots(1, len(cases), figsize=(7, 2.4), sharey=True, squeeze=False)
-    for ax, (title, (a, b)) in zip(axes[0], cases, strict=True):
+    for ax, (title, curves) in zip(axes[0], cases, strict=True):
         ax.axhline(0, color="0.7", lw=0.6)
-        ax.plot(2.5 * lags, correlation(a, a), "o-", color="C0", label="auto")
-        ax.plot(2.5 * lags, correlation(a, b), "s-", color="C1", label="cross")
+        ax.plot(delays, curves.sel(i=0, j=0), "o-", color="C0", label="auto")
+        ax.plot(delays, curves.sel(i=0, j=1), "s-", color="C1", label="cross")
         ax.set_xscale("symlog", linthresh=2.5, linscale=0.4)
         ax.set(xticks=[0, 2.5, 10, 100, 500], xticklabels=[0, 2.5, 10, 100, 500])
         ax.set(xlim=(-0.5, 600), ylim=(-0.15 * top, top), xlabel="delay (µs)", title=title)
@@ -90,7 +108,7 @@ def show(*cases, top=0.06):
     return fig
 
 
-fig = show(("Steady light, perfect detectors", fluctuation(counts)), top=0.55)
+fig = show(("Steady light, perfect detectors", unfiltered(counts)), top=0.55)
 
 # %% [markdown]
 # ## Shot noise
@@ -116,7 +134,7 @@ def echo(times, detector, chance, delay_us, on_other, seed):
 
 
 clicks = echo(*photons(steady), chance=0.1, delay_us=3, on_other=False, seed=1)
-fig = show(("With afterpulsing", fluctuation(binned(*clicks))))
+fig = show(("With afterpulsing", unfiltered(binned(*clicks))))
 
 # %% [markdown]
 # The autocorrelation now decays over microseconds, just as a blinking dye's would. The
@@ -128,20 +146,22 @@ fig = show(("With afterpulsing", fluctuation(binned(*clicks))))
 # so. Two real photons are seldom that close. So the **gate** drops every photon that has one
 # from another detector within 10 ns.
 
+# %%
+source(reference.gate)
+
 
 # %%
-def gate(times, detector, gate_us=0.01):
+def gate(times, detector):
+    """Put the clicks in order and in picoseconds, as the detector gives them, and gate them."""
     order = np.argsort(times, kind="stable")
-    times, detector = times[order], detector[order]
-    close = (np.diff(times) <= gate_us) & (np.diff(detector) != 0)
-    keep = ~(np.r_[close, False] | np.r_[False, close])
-    return times[keep], detector[keep]
+    time_ps, detector = reference.gate((np.round(times[order] * 1e6), detector[order]))
+    return time_ps / 1e6, detector
 
 
 clicks = echo(*clicks, chance=0.04, delay_us=0.001, on_other=True, seed=2)
 fig = show(
-    ("With crosstalk too", fluctuation(binned(*clicks))),
-    ("After the gate", fluctuation(binned(*gate(*clicks)))),
+    ("With crosstalk too", unfiltered(binned(*clicks))),
+    ("After the gate", unfiltered(binned(*gate(*clicks)))),
 )
 
 # %% [markdown]
@@ -152,14 +172,13 @@ fig = show(
 # Luckily the wobble is slow and the blinking is fast, and a **high-pass filter** at 250 Hz tells
 # them apart. We append each dwell's mirror image first, so that its two ends meet without a jump.
 
+# %%
+source(reference.transfer, reference.highpass)
+
 
 # %%
-def highpass(counts, cutoff_hz=250):
-    mirrored = np.concatenate([counts, counts[..., ::-1]], axis=-1)
-    frequency = np.fft.rfftfreq(8000, 2.5e-6)
-    gain = 1 / (1 + np.exp(-4 * (frequency - cutoff_hz) / 20))
-    gain[0] = 0  # this takes the mean away
-    return np.fft.irfft(np.fft.rfft(mirrored) * gain)[..., :4000]
+def filtered(counts, cutoff_hz=250):
+    return correlation(reference.highpass(counts, cutoff_hz))
 
 
 def record(rate):
@@ -170,7 +189,7 @@ def record(rate):
 
 wobble = 1 + 0.35 * np.sin(2 * np.pi * 100e-6 * t)
 counts = binned(*gate(*record(steady * wobble)))
-fig = show(("With wobble too", fluctuation(counts)), ("After the filter", highpass(counts)))
+fig = show(("With wobble too", unfiltered(counts)), ("After the filter", filtered(counts)))
 
 # %% [markdown]
 # The cross-correlation is back at zero, as it should be for steady light.
@@ -185,14 +204,14 @@ rng = np.random.default_rng(3)
 on = sum(np.searchsorted(np.cumsum(rng.exponential(100, 11_000)), t) % 2 for _ in range(10))
 clicks = record(steady * wobble * on / 5)
 counts = binned(*gate(*clicks))
+before = ("Blinking, with every fault", unfiltered(counts))
 
 
-def filtered(cutoff_hz=250):
-    after = (f"Filtered at {cutoff_hz:.0f} Hz", highpass(counts, cutoff_hz))
-    return show(("Blinking, with every fault", fluctuation(counts)), after)
+def compare(cutoff_hz=250):
+    return show(before, (f"Filtered at {cutoff_hz:.0f} Hz", filtered(counts, cutoff_hz)))
 
 
-sf.runner.explore(filtered, cutoff_hz=[0, 50, 100, 150, 250, 500, 1000, 2000])
+sf.runner.explore(compare, cutoff_hz=[0, 50, 100, 150, 250, 500, 1000, 2000])
 
 # %% [markdown]
 # What is left of the cross-correlation is blinking and nothing else. Summed over its delays, it is
@@ -202,9 +221,9 @@ sf.runner.explore(filtered, cutoff_hz=[0, 50, 100, 150, 250, 500, 1000, 2000])
 # **Try it.** How low can the cutoff go before the wobble is back? What is lost when it is high?
 
 # %% [markdown]
-# ## The same with the library
+# ## The same on the fast path
 #
-# The library takes the very same clicks. It gates, bins, filters and correlates them without ever
+# `sf.correlate` takes the same clicks. It gates, bins, filters and correlates them without ever
 # building the mostly empty bins. Its fit allows for what the filter did to the curve.
 
 # %%
@@ -219,10 +238,10 @@ fit
 
 # %%
 fig, ax = plt.subplots(figsize=(7, 2.6))
-a, b = highpass(counts)
-ours = correlation(a, b) + correlation(b, a)  # the library adds both orders of each pair
-ax.plot(2.5 * lags[1:], ours[1:], "s", color="C1", label="our NumPy")
-ax.plot(data.delay[1:], data.correlation[1:], color="C0", label="the library")
+curves = filtered(counts)
+ours = curves.sel(i=0, j=1) + curves.sel(i=1, j=0)  # the library adds both orders of each pair
+ax.plot(delays[1:], ours[1:], "s", color="C1", label="the reference")
+ax.plot(data.delay[1:], data.correlation[1:], color="C0", label="the fast path")
 ax.plot(fit.curve.delay, fit.curve, "k--", label="its fit")
 ax.set(xlabel="delay (µs)", ylabel="C (counts² / bin²)")
 ax.legend()
@@ -259,7 +278,7 @@ sf.plot.stamp(fig)
 # ```python
 # fast = 1 + 0.35 * np.sin(2 * np.pi * 300e-6 * t)
 # for light, expected in [(steady * wobble, 0), (steady * fast, 0.008)]:
-#     cross = correlation(*highpass(binned(*photons(light))))
+#     cross = filtered(binned(*photons(light))).sel(i=0, j=1)
 #     assert abs(cross[1:15].mean() - expected) < 0.001
 # ```
 #

@@ -14,8 +14,11 @@
 # **What do the two ideas give together?**
 
 # %%
+import inspect
+
 import matplotlib.pyplot as plt
 import numpy as np
+from IPython.display import Code
 
 import sofism_lib as sf
 
@@ -69,7 +72,12 @@ sf.plot.stamp(fig)
 # So the recipe is that of ISM, with pairs in place of elements: correlate each pair at each pixel,
 # sum over the delays, move the pair's picture back by its shift, and add them all. The result is
 # the **SOFISM** image. Its PSF is $U^2$, half as wide as the PSF $h$ that we started from.
-#
+# This is the paper's Eq. 2, and here it is in `sofism_lib/reference.py`:
+
+# %%
+Code(inspect.getsource(sf.reference.sum_pairs), language="python")
+
+# %% [markdown]
 # ## Optical sectioning
 #
 # Away from the focal plane both beams widen by a factor $w(z)$, and each gets dimmer by $w^2$.
@@ -158,6 +166,7 @@ sf.runner.explore(
 #
 # `reconstruct` takes every step of these four lessons: gate, bins, filter, correlations, shifts,
 # reassignment and reweighting. All four images come from the same photons.
+# `sf.reference.reconstruct` takes the same steps in plain NumPy: you can now read all of it.
 
 # %%
 scan = sf.simulate.scan("af647_cell", repeats=3)

@@ -156,7 +156,7 @@ for name in metrics:
         best_delay[name].sel(winner),
         unit="µs",
         paper=paper["best_delay_us"] if is_pair else None,
-        why=flat * is_pair,
+        why=flat if is_pair else "",
     )
     peaks = ", ".join(f"{float(top):.2f} ({float(top['bin_us']):g} µs)" for top in best[name])
     blinking = data.attrs["verdict"] == "blinking"

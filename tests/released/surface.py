@@ -86,7 +86,7 @@ def notebook_parameters(folder):
 def surface():
     names = {}
     describe("sf", sf, names)
-    notebooks = Path(sf.__file__).parents[1] / "notebooks"
+    notebooks = Path(__file__).parents[2] / "notebooks"
     return {"names": names, "flags": flags(), "notebooks": notebook_parameters(notebooks)}
 
 
