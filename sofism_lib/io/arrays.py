@@ -118,7 +118,8 @@ def _whole(name: str, values: ArrayLike, exact: bool = True) -> Ints:
 def _chunks(events: Events) -> Iterator[tuple[Decoder, Events]]:
     for first in range(0, events.code.size, CHUNK_RECORDS):
         part = slice(first, first + CHUNK_RECORDS)
-        decoder = partial(Events, events.time_ps[part], events.code[part])
+        # Copies, since a view among the chunks last used would keep all the photons alive.
+        decoder = partial(Events, events.time_ps[part].copy(), events.code[part].copy())
         yield decoder, decoder()
 
 

@@ -87,10 +87,11 @@ def assemble(
         )
         raise InputError(f"{points[0].name}: it has no pixel or line markers to scan by. {cure}")
     grid = (scan_grid if scans else point_grid)(recordings, options, notes)
+    swept = bool(scans) and not grid.stepped
     blocks = [
         block
-        for recording, repeat, pixel, start_ps in grid.dwells
-        for block in recording.blocks(table, repeat, pixel, start_ps, grid.dwell_ps)
+        for recording, visits in grid.visits
+        for block in recording.blocks(table, visits, swept)
     ]
     length_ms = grid.dwell_ps / 1e9
     used: dict[str, Any] = {"segment_ms": length_ms}

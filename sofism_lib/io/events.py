@@ -3,9 +3,10 @@
 The codes of events are defined with the kernels, in `_kernels/read_events.py`.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +27,14 @@ from .._kernels.read_events import (
 )
 from .._support.blocks import cut
 from .._support.errors import InputError
-from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, MARGIN_PS, Block, Photons
+from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, LINE_MARGIN, MARGIN_PS, Block, Photons
 
 # The roles in a marker's code.
 PIXEL, LINE, FRAME, LINE_STOP = 1, 2, 4, 8
 ROLES = {"pixel": PIXEL, "line": LINE, "frame": FRAME, "line_stop": LINE_STOP}
 LATEST_PS = NEVER // 2  # 26 days: sums and differences of such times still fit in 64 bits
 CHUNK_RECORDS = 1 << 16
+_KEPT_CHUNKS = 32  # one for each element's file, and some to spare: 20 MB at most
 
 
 class Events(NamedTuple):
@@ -40,6 +42,15 @@ class Events(NamedTuple):
 
     time_ps: Ints
     code: Bytes
+
+
+class Visits(NamedTuple):
+    """Usable dwells or lines, in order of time. `Block` describes the fields."""
+
+    repeat: Ints
+    pixel: Ints
+    start_ps: Ints
+    length_ps: Ints
 
 
 Decoder = Callable[[], Events]
@@ -84,24 +95,32 @@ class Recording:
         """Return a picklable way to get the photons of a stretch. See `detector_table`."""
         first, last, photons = self.spans.T
         wanted = np.flatnonzero((first <= stop_ps) & (last >= start_ps) & (photons > 0))
-        decoders = [self.decoders[chunk] for chunk in wanted]
+        # A chunk that is longer than the stretch will be wanted again, as by the next dim frame.
+        shared = last[wanted] - first[wanted] > stop_ps - start_ps
+        decoders = [
+            partial(_kept, self.decoders[chunk]) if keep else self.decoders[chunk]
+            for chunk, keep in zip(wanted, shared, strict=True)
+        ]
         return partial(_load, decoders, int(photons[wanted].sum()), table, start_ps, stop_ps)
 
-    def blocks(
-        self, table: Bytes, repeat: Ints, pixel: Ints, start_ps: Ints, dwell_ps: int
-    ) -> Iterator[Block]:
-        """Group dwells, which are in order of time, into blocks."""
+    def blocks(self, table: Bytes, visits: Visits, swept: bool) -> Iterator[Block]:
+        """Group dwells, or the lines of a `swept` beam, into blocks."""
+        repeat, pixel, start_ps, length_ps = visits
+        end_ps = start_ps + length_ps
         # Chunks may overlap in time. Counting half of each at either end is near enough.
         edges = self.spans[:, :2].ravel()
         order = np.argsort(edges, kind="stable")
         so_far = np.cumsum(np.repeat(self.spans[:, 2] / 2, 2)[order])
-        by_dwell_end = np.interp(start_ps + dwell_ps, edges[order], so_far)
-        photons = np.diff(by_dwell_end, prepend=by_dwell_end[:1])
-        for part in cut(photons, BLOCK_PHOTONS, BLOCK_DWELLS):
-            begin = int(start_ps[part][0])
-            end = int(start_ps[part][-1]) + dwell_ps
-            load = self.loader(table, begin - MARGIN_PS, end + MARGIN_PS)
-            yield Block(repeat[part], pixel[part], start_ps[part], load)
+        by_end = np.interp(end_ps, edges[order], so_far)
+        photons = np.diff(by_end, prepend=by_end[:1])
+        for part in cut(photons, BLOCK_PHOTONS, photons.size if swept else BLOCK_DWELLS):
+            margin, lengths = MARGIN_PS, None
+            if swept:
+                lengths = length_ps[part]
+                margin = max(MARGIN_PS, math.ceil(LINE_MARGIN * lengths.max()))
+            begin, end = int(start_ps[part][0]), int(end_ps[part][-1])
+            load = self.loader(table, begin - margin, end + margin)
+            yield Block(repeat[part], pixel[part], start_ps[part], load, lengths)
 
 
 def detector_table(channels: Sequence[int]) -> Bytes:
@@ -165,6 +184,11 @@ def _add_gaps(gaps: list[list[int]], events: Events, latest: int) -> list[list[i
     return gaps
 
 
+@lru_cache(maxsize=_KEPT_CHUNKS)
+def _kept(decode: Decoder) -> Events:
+    return decode()
+
+
 def _load(decoders: list[Decoder], most: int, table: Bytes, start_ps: int, stop_ps: int) -> Photons:
     time_ps, detector = np.empty(most + 1, np.int64), np.empty(most + 1, np.uint8)
     count, ordered = 0, True
@@ -172,5 +196,7 @@ def _load(decoders: list[Decoder], most: int, table: Bytes, start_ps: int, stop_
         first = count
         count += select(*decode(), table, start_ps, stop_ps, time_ps[first:], detector[first:])
         ordered = ordered and put_in_order(time_ps[:count], detector[:count], first)
+    if count < most // 2:  # a view would hold on to all the room
+        time_ps, detector = time_ps[:count].copy(), detector[:count].copy()
     keep = slice(count) if ordered else np.argsort(time_ps[:count], kind="stable")
     return Photons(time_ps[keep], detector[keep])

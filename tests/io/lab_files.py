@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import h5py
 import numpy as np
 
+from sofism_lib.correlation.lines import as_dwells
+
 US, MS = 10**6, 10**9
 PIXEL, LINE, FRAME, STOP, FIFO = 1, 2, 4, 8, 16
 FLAGS = {"clock_mhz": 20, "dwell_ms": 1}
@@ -106,7 +108,7 @@ def point(duration=200 * MS, photons=3000, detectors=23, seed=0):
 def dwells_of(scan):
     """Return {(repeat, pixel): [(time in the dwell, detector), ...]}, checking each block."""
     found = {}
-    for block in scan.blocks:
+    for block in as_dwells(scan).blocks:
         time, detector = block.load()
         assert (time.dtype, detector.dtype) == (np.int64, np.uint8)
         assert all(part.flags.c_contiguous and part.flags.writeable for part in (time, detector))

@@ -161,7 +161,7 @@ def test_stopped_early(spad, ptu, style):
     for row, column in [(3, 0), (3, 2), (3, 6), (4, 6)]:
         cut = made.without(made.time > made.start[0, row, column] + MS // 2)
         scan = ptu(cut) if style == "swept" else spad(cut, pixels=(5, 7))
-        whole = row * 7 + column
+        whole = row * 7 if style == "swept" else row * 7 + column
         assert dwells_of(scan) == {k: v for k, v in made.dwells().items() if k[1] < whole}
         assert f"after {whole} of 35" in said(scan)
 

@@ -4,6 +4,7 @@ import pytest
 from lab_files import MS, STOP, US, binned, dwells_of, point, said, take, write_ptu
 
 from sofism_lib import InputError, read
+from sofism_lib.io.formats import ptu
 
 MADE = take(frames=2, style="swept", frame_markers=True)
 
@@ -15,6 +16,27 @@ def test_a_scan_needs_no_flags(tmp_path, mode, backwards):
     assert (scan.shape, scan.repeats, scan.dwell_ps) == ((5, 7), 2, MS)
     assert (scan.step_nm, scan.stepped, scan.notes) == ((50, 50), False, ())
     assert dwells_of(scan) == MADE.dwells(serpentine=backwards)
+
+
+def test_a_swept_scan_is_described_by_its_lines(tmp_path):
+    made = take(frames=2, style="swept", frame_markers=True, photons=200)
+    scan = read(write_ptu(tmp_path / "a.ptu", made, ImgHdr_BiDirect=True))
+    photon_ps = made.time[made.kind >= 0]
+    for block, start_ps in zip(scan.blocks, made.start[:, :, 0], strict=True):
+        assert block.pixel.tolist() == [0, 13, 14, 27, 28]
+        assert block.start_ps.tolist() == start_ps.tolist()
+        assert block.length_ps.tolist() == [7 * MS] * 5
+        near = (photon_ps >= start_ps[0] - 875 * US) & (photon_ps <= start_ps[-1] + 7875 * US)
+        assert np.array_equal(block.load().time_ps, photon_ps[near])
+
+
+def test_dim_frames_share_one_decoding(tmp_path, monkeypatch):
+    made = take(frames=40, style="swept", frame_markers=True, photons=1)
+    scan = read(write_ptu(tmp_path / "a.ptu", made))
+    calls, decode = [], ptu._decode
+    monkeypatch.setattr(ptu, "_decode", lambda *args: calls.append(1) or decode(*args))
+    assert all(block.load().time_ps.size for block in scan.blocks)
+    assert (len(scan.blocks), len(calls)) == (40, 1)
 
 
 def test_a_tick_of_rounding_does_not_shorten_the_dwell(tmp_path):
@@ -93,6 +115,29 @@ def test_real_beads(real_data):
     assert (scan.step_nm, scan.layout.ids, scan.notes) == ((30.8, 30.8), (0, 1), ())
     counts = np.moveaxis(binned(scan, scan.dwell_ps)[0, :, :, 0], -1, 0)
     assert np.array_equal(counts, np.load(real_data / "beads" / "counts.npy"))
+
+
+def test_the_real_nikon_scan_gives_the_picture_of_ptufile(real_data):
+    path = real_data / "nikon" / "cell.ptu"
+    scan = read(path)
+    assert (scan.shape, scan.repeats) == ((256, 256), 200)
+    assert "271 lines" in said(scan)
+    with ptufile.PtuFile(path) as file:
+        expected = file.decode_image(frame=-1, dtime=-1, dtype="u4", keepdims=False)
+        # ptufile rounds a pixel to whole sync periods: 87, where the markers give 87.28.
+        sync_ps = file.global_resolution * 1e12
+        pixel_ps = file.global_pixel_time * sync_ps
+    counts = np.zeros((256, 256, 2), int)
+    for block in scan.blocks:
+        time_ps, detector = block.load()
+        line = np.searchsorted(block.start_ps, time_ps, "right") - 1
+        x = ((time_ps - block.start_ps[line] + 1) // pixel_ps).astype(int)  # times are rounded
+        # A photon in the marker's own sync period is recorded first, so ptufile leaves it out.
+        inside = (line >= 0) & (x < 256) & (time_ps - block.start_ps[line] >= sync_ps - 1)
+        np.add.at(counts, (block.pixel[line[inside]] // 256, x[inside], detector[inside]), 1)
+        assert np.allclose(block.length_ps, 256 * pixel_ps, rtol=0.005)
+    assert counts.sum(axis=(0, 1)).tolist() == [199_113, 220_006]
+    assert np.array_equal(counts, expected)
 
 
 @pytest.mark.parametrize(

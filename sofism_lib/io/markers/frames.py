@@ -42,7 +42,7 @@ def find_height(sizes_by_recording: list[list[int]]) -> int:
 
 
 def frames(name: str, lines: Lines, sizes: list[int], ny: int, notes: list[str]) -> Iterator[Ints]:
-    """Yield the starts of each frame's dwells, as (line, x). `sizes` are those of the runs."""
+    """Yield the numbers of each frame's lines. `sizes` are those of the runs."""
     marked = len(sizes) > 1
     sizes = list(sizes)
     first = 0
@@ -54,14 +54,14 @@ def frames(name: str, lines: Lines, sizes: list[int], ny: int, notes: list[str])
             if at or sizes[at + 1]:
                 sizes[at + 1] += size
                 continue
-        run = lines.start_ps[first : first + size]
+        run = np.arange(first, first + size)
         first += size
         extra = size % ny
         too_long = marked and size > ny and extra > 0
         if at == 0 and more and extra:
             notes.append(f"{name}: it starts in mid-frame; lines left out: {extra}.")
             run = run[extra:]
-        elif too_long and (more or extra <= SPARE_LINES):
+        elif too_long and (more or extra <= SPARE_LINES or size in sizes[:at]):
             if extra > max(SPARE_LINES, ny // LINES_PER_SPARE):
                 raise InputError(f"{name}: a frame has {size} lines, not {ny}. {CURE}")
             notes.append(f"{name}: a frame has {size} lines, not {ny}; the last were left out.")
@@ -70,5 +70,5 @@ def frames(name: str, lines: Lines, sizes: list[int], ny: int, notes: list[str])
             notes.append(f"{name}: a frame marker is missing; frames were counted by their lines.")
         for top in range(0, len(run), ny):
             frame = run[top : top + ny]
-            if (frame != ABSENT).any():
+            if (lines.start_ps[frame] != ABSENT).any():
                 yield frame

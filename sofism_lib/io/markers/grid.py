@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support.errors import InputError
 from ..._support.limits import check_limit
-from ..events import LINE, MARKER, PIXEL, Ints, Recording, detector_table
+from ..events import LINE, LINE_STOP, MARKER, PIXEL, Ints, Recording, Visits, detector_table
 from ..options import ReadOptions
 from .frames import find_height, frames, run_sizes
 from .lines import ABSENT, CURE, LOSS, Lines
@@ -26,15 +26,6 @@ FEWEST_MISSED = 25
 SHORTEST_SILENCE_DWELLS = 1 / 4
 
 
-class Dwells(NamedTuple):
-    """The usable dwells of one repeat, or a recording's segments."""
-
-    recording: Recording
-    repeat: Ints
-    pixel: Ints
-    start_ps: Ints
-
-
 class Grid(NamedTuple):
     """Where and when the beam dwelt."""
 
@@ -42,7 +33,7 @@ class Grid(NamedTuple):
     repeats: int
     dwell_ps: int
     stepped: bool
-    dwells: list[Dwells]
+    visits: list[tuple[Recording, Visits]]  # for each repeat, or each recording of a point
 
 
 def is_scan(recording: Recording) -> bool:
@@ -71,7 +62,7 @@ def scan_grid(recordings: list[Recording], options: ReadOptions, notes: list[str
             f"{fullest.name}: it has line markers but no pixel markers. Give --pixels."
         )
     model = found[fullest]
-    nx = model.start_ps.shape[1]
+    nx = model.nx
     for recording, lines in found.items():
         _check_alike(recording.name, (nx, lines.pitch_ps), fullest.name, (nx, model.pitch_ps))
     dwell_ps = _dwell(fullest.name, model, dwell_ps, stepped, notes)
@@ -79,30 +70,36 @@ def scan_grid(recordings: list[Recording], options: ReadOptions, notes: list[str
     ny = ny or find_height(list(sizes.values()))
     check_limit("pixels", ny * nx, fullest.name, CURE)
 
-    dwells: list[Dwells] = []
+    visits: list[tuple[Recording, Visits]] = []
+    what, in_a_line = ("dwells", nx) if stepped else ("lines", 1)
     for recording, lines in found.items():
         name = recording.name
-        notes += [f"{name}: {what}: {count}." for what, count in lines.repairs.items() if count]
-        _drop_unfinished(recording, lines.start_ps, dwell_ps)
-        lost_dwells = 0
+        notes += [f"{name}: {fault}: {count}." for fault, count in lines.repairs.items() if count]
+        if lines.length_ps is None:
+            _drop_unfinished(recording, lines.start_ps, dwell_ps)
+        elif _ends_in_a_line(recording, lines, lines.length_ps):
+            lines.start_ps[-1] = ABSENT
+            notes.append(f"{name}: it ends within a line, which was left out.")
+        lost = 0
         for frame in frames(name, lines, sizes[recording], ny, notes):
-            usable = _usable(recording, frame, len(dwells), dwell_ps, bool(options.serpentine))
-            reached = int(np.flatnonzero(frame != ABSENT)[-1]) + 1
-            lost_dwells += reached - usable.pixel.size
-            if reached < ny * nx:
+            repeat = len(visits)
+            usable = _usable(recording, lines, frame, repeat, dwell_ps, bool(options.serpentine))
+            reached = int(np.flatnonzero(lines.start_ps[frame] != ABSENT)[-1]) + 1
+            lost += reached - usable.pixel.size
+            if reached < ny * in_a_line:
                 notes.append(
-                    f"{name}: repeat {len(dwells) + 1} stops early, after {reached:,} of "
-                    f"{ny * nx:,} pixels."
+                    f"{name}: repeat {repeat + 1} stops early, after "
+                    f"{reached * nx // in_a_line:,} of {ny * nx:,} pixels."
                 )
             if usable.pixel.size:
-                dwells.append(usable)
-        if recording.lost_ps.size or lost_dwells:
+                visits.append((recording, usable))
+        if recording.lost_ps.size or lost:
             cause = LOSS if recording.lost_ps.size else "a run of markers is missing"
-            notes.append(f"{name}: {cause}; dwells left out: {lost_dwells}.")
-        check_limit("dwells", len(dwells) * ny * nx, name, CURE)
-    if not dwells:
-        raise InputError(f"{fullest.name}: its markers leave no whole dwell. {CURE}")
-    return Grid((ny, nx), len(dwells), dwell_ps, stepped, dwells)
+            notes.append(f"{name}: {cause}; {what} left out: {lost}.")
+        check_limit("dwells", len(visits) * ny * in_a_line, name, CURE)
+    if not visits:
+        raise InputError(f"{fullest.name}: its markers leave no whole {what}. {CURE}")
+    return Grid((ny, nx), len(visits), dwell_ps, stepped, visits)
 
 
 def _in_one_rhythm(
@@ -120,18 +117,20 @@ def _in_one_rhythm(
 
 
 def _usable(
-    recording: Recording, frame: Ints, repeat: int, dwell_ps: int, serpentine: bool
-) -> Dwells:
-    """Return those of a frame's dwells that lost no data, in order of time."""
-    nx = frame.shape[1]
-    row, column = np.nonzero(frame != ABSENT)
-    start_ps = frame[row, column]
+    recording: Recording, lines: Lines, frame: Ints, repeat: int, dwell_ps: int, serpentine: bool
+) -> Visits:
+    """Return those of a frame's visits that lost no data, in order of time."""
+    nx = lines.nx
+    row, column = np.nonzero(lines.start_ps[frame] != ABSENT)
+    line = frame[row]
+    start_ps = lines.start_ps[line, column]
+    length_ps = np.full(line.size, dwell_ps) if lines.length_ps is None else lines.length_ps[line]
     if serpentine:
         column = np.where(row % 2, nx - 1 - column, column)
     pixel = row * nx + column
-    good = np.flatnonzero(~recording.loses(start_ps, start_ps + dwell_ps))
+    good = np.flatnonzero(~recording.loses(start_ps, start_ps + length_ps))
     good = good[np.argsort(start_ps[good], kind="stable")]
-    return Dwells(recording, np.full(good.size, repeat), pixel[good], start_ps[good])
+    return Visits(np.full(good.size, repeat), pixel[good], start_ps[good], length_ps[good])
 
 
 def _check_alike(name: str, own: tuple[int, float], other: str, its: tuple[int, float]) -> None:
@@ -172,6 +171,22 @@ def _drop_unfinished(recording: Recording, start_ps: Ints, dwell_ps: int) -> Non
     # The last record of a finished line comes before its end, too: long before, in the dark.
     if not only_the_last or _stops_abruptly(recording, int(start_ps[-1, -1]), dwell_ps):
         start_ps[unfinished] = ABSENT
+
+
+def _ends_in_a_line(recording: Recording, lines: Lines, length_ps: Ints) -> bool:
+    """Tell whether the recording was cut off in its last line, which may instead end dark."""
+    if not length_ps.size:
+        return False
+    recorded = recording.end_ps - int(lines.begin_ps[-1])
+    silence = int(length_ps[-1]) - recorded
+    if silence < SHORTEST_SILENCE_DWELLS * lines.pitch_ps:
+        return False
+    if recording.markers(LINE_STOP).size and silence > lines.pitch_ps:
+        return True
+    # The last line but two ran the same way, and shows what light was due.
+    begin = int(lines.begin_ps[-3:][0]) + recorded
+    load = recording.loader(detector_table(range(MARKER)), begin, begin + silence)
+    return load().time_ps.size >= FEWEST_MISSED
 
 
 def _stops_abruptly(recording: Recording, begin: int, dwell_ps: int) -> bool:

@@ -18,12 +18,14 @@ BOUNCES_IN_A_GAP = 50  # a gap this many times shorter than usual is one marker 
 
 
 class Lines(NamedTuple):
-    """The lines of one recording, in order."""
+    """The lines of one recording, in order. A swept line is one visit, however many pixels."""
 
     begin_ps: Ints  # (line,)
-    start_ps: Ints  # (line, x): each dwell's start, or ABSENT
+    start_ps: Ints  # (line, visit): each visit's start, or ABSENT
+    nx: int
     pitch_ps: float
     repairs: Counter[str]
+    length_ps: Ints | None = None  # (line,), if the beam sweeps
 
 
 def typical(values: Ints, otherwise: float = 0.0) -> float:

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..._support.errors import InputError
 from ..._support.limits import check_limit
-from ..events import MARKER, Recording
+from ..events import MARKER, Recording, Visits
 from ..options import SEGMENT_MS, ReadOptions
-from .grid import Dwells, Grid
+from .grid import Grid
 from .lines import LOSS
 
 # The first and last photons lie inside the recording's true ends, but by no more than this.
@@ -19,7 +19,7 @@ PARTS_AT_END = 1000
 def point_grid(recordings: list[Recording], options: ReadOptions, notes: list[str]) -> Grid:
     """Cut recordings into whole segments, from time 0."""
     length = round((options.segment_ms or SEGMENT_MS) * 1e9)
-    dwells, repeats = [], 0
+    visits, repeats = [], 0
     for recording in recordings:
         name, begin, end = recording.name, recording.begin_ps, recording.end_ps
         first, count = _whole_segments(recording, length)
@@ -36,14 +36,15 @@ def point_grid(recordings: list[Recording], options: ReadOptions, notes: list[st
             notes.append(f"{name}: it is shorter than one segment, and was left out.")
         start_ps = start_ps[~lost]
         repeat = repeats + np.arange(start_ps.size)
-        dwells.append(Dwells(recording, repeat, np.zeros_like(repeat), start_ps))
+        segments = Visits(repeat, np.zeros_like(repeat), start_ps, np.full_like(repeat, length))
+        visits.append((recording, segments))
         repeats += repeat.size
     if not repeats:
         raise InputError(
             f"{name}: its {(end - begin) / 1e9:.4g} ms hold no whole segment of {length / 1e9:g} "
             "ms without lost data. Give a shorter --segment-ms."
         )
-    return Grid((1, 1), repeats, length, False, dwells)
+    return Grid((1, 1), repeats, length, False, visits)
 
 
 def _whole_segments(recording: Recording, length: int) -> tuple[int, int]:

@@ -60,7 +60,7 @@ def stepped_lines(recording: Recording, rhythm: Rhythm) -> Lines:
                 mended += 1
     if mended > max(MOST_MENDED_LINES, MOST_MENDED_SHARE * begins.size):
         raise InputError(f"{recording.name}: most of its lines do not have {nx} pixels. {CURE}")
-    return Lines(begins, starts, pitch, repairs)
+    return Lines(begins, starts, nx, pitch, repairs)
 
 
 def _dwell_markers(times: Ints, begin: int, rhythm: Rhythm) -> Ints:

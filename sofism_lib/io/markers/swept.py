@@ -27,7 +27,7 @@ SKIP_SLACK_PERIODS = 0.1  # a gap this near to whole periods hides lines; anothe
 
 
 def swept_lines(recording: Recording, shape: tuple[int, int], dwell_ps: int | None) -> Lines:
-    """Return the lines, each divided evenly between its two markers."""
+    """Return the lines, each of which lasts from its start marker to its stop marker."""
     name, (ny, nx) = recording.name, shape
     all_begins, all_stops = recording.markers(LINE), recording.markers(LINE_STOP)
     if not all_begins.size:
@@ -62,9 +62,9 @@ def swept_lines(recording: Recording, shape: tuple[int, int], dwell_ps: int | No
         row = row % ny if same_frame else 0
         # Within a frame the scanner keeps its beat, so a skipped beat is a line with no markers.
         beats = (begin - lines[-1][0]) / period if row else 1
-        check_limit("dwells", (len(lines) + min(beats, ny)) * nx, name, CURE)
         whole = round(beats)
         if 1 < whole <= ny - row and abs(beats - whole) < SKIP_SLACK_PERIODS:
+            check_limit("dwells", len(lines) + whole, name, CURE)
             hidden = np.linspace(lines[-1][0], begin, whole + 1)[1:-1]
             lines += [(time, length) for time in hidden]
             repairs[RESTORED] += hidden.size
@@ -72,9 +72,8 @@ def swept_lines(recording: Recording, shape: tuple[int, int], dwell_ps: int | No
         lines.append((begin, length if end == ABSENT else end - begin))
         row += 1
     begins = np.array([begin for begin, _ in lines], np.int64)
-    offsets = np.outer([span for _, span in lines], np.arange(nx)) / nx
-    starts = begins[:, None] + np.rint(offsets).astype(np.int64)
-    return Lines(begins, starts, pitch, repairs)
+    lengths = np.array([span for _, span in lines], np.int64)
+    return Lines(begins, begins[:, None].copy(), nx, pitch, repairs, lengths)
 
 
 def _pair(begins: Ints, stops: Ints, length: float, period: float, ny: int) -> tuple[Ints, Ints]:
