@@ -8,6 +8,7 @@ dependencies:
   - click>=8.1
   - h5netcdf>=1.3
   - h5py>=3.11
+  - imagecodecs>=2024.9.22
   - ipykernel>=6.29
   - ipywidgets>=8.1
   - jupyterlab>=4.2.7

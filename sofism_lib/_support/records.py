@@ -1,13 +1,18 @@
 """Frozen, checked records, and the TOML files in which people type them."""
 
+import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from .errors import InputError, suggest
+from .slips import Fits, corrections
+
+_LONGEST_QUOTE = 200  # characters of a wrong line that a message repeats
 
 
 class Record(BaseModel):
@@ -115,12 +120,35 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """Read a TOML file that a person typed."""
+def read_toml(path: Path, fits: Fits = lambda _: True) -> dict[str, Any]:
+    """Read a TOML file that a person typed. `fits` narrows the corrections that are offered."""
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path}: this is not valid TOML: {error}. Write one 'key = value' on each line, with "
-            "a decimal point in numbers, true or false in lower case, and text in straight quotes."
-        ) from None
+        cause, _, place = str(error).rpartition(" (at ")
+    lines = text.rstrip().split("\n")
+    found = re.match(r"line (\d+)", place)
+    number = min(int(found[1]), len(lines)) if found else len(lines)
+    if "Unclosed" in cause or not found:  # a bracket or quote may have been opened further up
+        number = _last_sound_line(lines[: number - 1]) + 1
+    line = lines[number - 1].strip()[:_LONGEST_QUOTE]
+    if "overwrite" in cause:
+        cure = "Its key was set before: keep one of the two lines."
+    elif better := [each for each in corrections(line, fits) if each != line]:
+        cure = f"Write `{'` or `'.join(better)}`."
+    else:
+        cure = (
+            f"{cause}. Write one 'key = value' on each line, with a decimal point and no unit in "
+            "numbers, true or false in lower case, text in straight quotes, and # before a remark."
+        )
+    raise InputError(f"{path}: line {number}, `{line}`, is not valid TOML. {cure}")
+
+
+def _last_sound_line(lines: list[str]) -> int:
+    """Count the lines that are still valid TOML by themselves."""
+    for count in range(len(lines), 0, -1):
+        with suppress(tomllib.TOMLDecodeError):
+            tomllib.loads("\n".join(lines[:count]))
+            return count
+    return 0

@@ -18,7 +18,9 @@ from .assemble import assemble, described, image_scan
 from .binned import binned_blocks, check_shape, chosen, photons_per_dwell, slabs_of
 from .channels import FEWEST_LIVE, check_channels, choose_layout
 from .events import CHUNK_RECORDS, LATEST_PS, MARKER, ROLES, Decoder, Events, Ints, index
-from .options import NM, SEGMENT_MS, ReadOptions
+from .ids import MOST_PARTS, Detectors, keys_of, numbered, places_among
+from .options import SEGMENT_MS, ReadOptions
+from .units import length_nm
 
 _DIMS = ("repeat", "y", "x", "time", "detector")
 _US = {"ps": 1e-6, "ns": 1e-3, "us": 1.0, "µs": 1.0, "μs": 1.0, "ms": 1e3, "s": 1e6}
@@ -44,8 +46,9 @@ def from_events(
     ----------
     time_ps : array (photon,)
         Each photon's time in picoseconds, in any order.
-    detector : array (photon,) of int
-        The number of each photon's detector.
+    detector : array (photon,) or (photon, 2) of int
+        The id of each photon's detector: any integer, or an (x, y) pair. Pairs are numbered from
+        0, row by row. Every id is taken for a detector, unless ``channels`` names some.
     pixel_ps, line_ps, line_stop_ps, frame_ps : array (marker,), optional
         Times in picoseconds of the markers that start a pixel, start a line, end a line and
         change the frame.
@@ -69,22 +72,21 @@ def from_events(
     ((2, 3), 1.0, (0, 1))
     """
     name, given = "from_events", ReadOptions(**options)
-    times, detectors = _whole("time_ps", time_ps, exact=False), _whole("detector", detector)
+    times, ids = _whole("time_ps", time_ps, exact=False), np.asarray(detector)
+    parts = ids.shape[-1] if ids.ndim == 2 else 1
+    if ids.ndim not in (1, 2) or not 0 < parts <= MOST_PARTS:
+        raise InputError(f"{name}: give each photon's detector as one integer, or a row (x, y).")
+    detectors = keys_of(name, _whole("detector", ids.ravel()).reshape(-1, parts))
     if times.size != detectors.size or not times.size:
         raise InputError(
             f"{name}: there are {times.size} times and {detectors.size} detector numbers. "
             "Give one of each for every photon."
         )
-    ids = list(given.channels or np.unique(detectors).tolist())
-    elements = range(HEXAGONAL_ELEMENTS)
-    if not given.channels and len(ids) >= FEWEST_LIVE and set(ids) < set(elements):
-        ids = list(elements)  # an array with dead elements
     notes: list[str] = []
-    layout = choose_layout(name, ids, given.layout, notes)
-    wanted = np.isin(detectors, ids)
-    order = np.argsort(ids)
-    places = np.searchsorted(ids, detectors[wanted], sorter=order)
-    codes = [order[places].astype(np.uint8)]
+    keys, channels, layout = _detectors(np.unique(detectors).tolist(), parts, given, notes)
+    places = places_among(keys, detectors)
+    wanted = places >= 0
+    codes = [places[wanted].astype(np.uint8)]
     all_times = [times[wanted]]
     markers = {"pixel": pixel_ps, "line": line_ps, "line_stop": line_stop_ps, "frame": frame_ps}
     for role, values in markers.items():
@@ -94,8 +96,19 @@ def from_events(
     order = np.argsort(times, kind="stable")
     events = Events(times[order], np.concatenate(codes)[order])
     recording = index(name, _chunks(events))
-    scan = assemble([recording], range(len(ids)), layout, given, "arrays", notes)
-    return replace(scan, read_with={**scan.read_with, "channels": tuple(ids)})
+    scan = assemble([recording], range(len(keys)), layout, given, "arrays", notes)
+    return replace(scan, read_with={**scan.read_with, "channels": channels})
+
+
+def _detectors(seen: list[int], parts: int, given: ReadOptions, notes: list[str]) -> Detectors:
+    if parts > 1:
+        return numbered("from_events", seen, parts, given, notes)
+    ids, elements = list(given.channels or seen), range(HEXAGONAL_ELEMENTS)
+    if set(ids).isdisjoint(seen):
+        raise InputError(f"from_events: the ids run from {seen[0]} to {seen[-1]}. Check channels.")
+    if not given.channels and len(ids) >= FEWEST_LIVE and set(ids) < set(elements):
+        ids = list(elements)  # an array with dead elements
+    return Detectors(ids, tuple(ids), choose_layout("from_events", ids, given.layout, notes))
 
 
 def _whole(name: str, values: ArrayLike, exact: bool = True) -> Ints:
@@ -161,7 +174,7 @@ def from_binned(counts: xr.DataArray, *, bin_us: float | None = None, **options:
     ids = labels.tolist() if labels.dtype.kind in "iu" else list(range(labels.size))
     if ids != sorted(ids):  # an element's place in the array follows from its number
         counts, ids = counts.sortby("detector"), sorted(ids)
-    y_nm, x_nm = (_spacing(counts, axis, NM) for axis in "yx")
+    y_nm, x_nm = (_spacing(counts, axis, length_nm) for axis in "yx")
     step_nm = (y_nm, x_nm) if y_nm and x_nm else None
     absent = [dim for dim in _DIMS if dim not in dims]
     data = counts.expand_dims(absent).transpose(*_DIMS).values
@@ -170,7 +183,7 @@ def from_binned(counts: xr.DataArray, *, bin_us: float | None = None, **options:
         images = np.moveaxis(data.sum(axis=(0, 3), dtype=float), -1, 0)
         return image_scan(name, images, ids, step_nm, given, "arrays", [])
 
-    bin_us = _spacing(counts, "time", _US) if bin_us is None else bin_us
+    bin_us = _spacing(counts, "time", _US.get) if bin_us is None else bin_us
     if not (isinstance(bin_us, Real) and _SHORTEST_BIN_US <= bin_us <= _LONGEST_BIN_US):
         raise InputError(f"{name}: give bin_us, of 0.001 or more, or a time coordinate with units.")
     bin_ps, is_point = round(bin_us * 1e6), "y" not in dims
@@ -231,16 +244,19 @@ def _blocks(data: NDArray[Any], bin_ps: int) -> Iterator[Block]:
         yield from binned_blocks(slabs, np.concatenate(totals), repeat, repeat, bins, count, bin_ps)
 
 
-def _spacing(counts: xr.DataArray, dim: str, units: dict[str, float]) -> float | None:
+def _spacing(
+    counts: xr.DataArray, dim: str, size_of: Callable[[str], float | None]
+) -> float | None:
     """Return the step of a coordinate whose unit is known."""
     if dim not in counts.dims:
         return None
     axis = counts[dim]
-    if axis.size <= 1 or axis.attrs.get("units") not in units:
+    unit = size_of(str(axis.attrs.get("units")))
+    if axis.size <= 1 or not unit:
         return None
     steps = np.diff(axis.values.astype(float))
     if not np.allclose(steps, steps.mean(), rtol=_UNEVEN, atol=0):
         raise InputError(
             f"from_binned: the {dim} coordinate is not evenly spaced. Mend or drop it."
         )
-    return float(f"{abs(steps.mean()) * units[axis.attrs['units']]:.9g}")
+    return float(f"{abs(steps.mean()) * unit:.9g}")

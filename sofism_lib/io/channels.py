@@ -25,14 +25,18 @@ def array_among(recordings: list[Recording], options: ReadOptions) -> tuple[list
     name = recordings[0].name
     channels = list(options.channels or active_channels(recordings))
     if not options.channels and options.layout in (None, "hexagonal"):
-        channels = _find_array(name, channels)
+        channels = find_array(name, channels)
     return channels, tagged_layout(name, channels, options)
 
 
-def _find_array(name: str, active: list[int]) -> list[int]:
+def find_array(name: str, active: list[int]) -> list[int]:
     """Return the channels of a hexagonal array, or else all that have photons."""
-    places = [range(first, first + HEXAGONAL_ELEMENTS) for first in range(active[-1] + 1)]
-    live = {place: sum(channel in place for channel in active) for place in places}
+    dead = range(HEXAGONAL_ELEMENTS - FEWEST_LIVE + 1)  # at the array's start
+    firsts = sorted({channel - count for channel in active for count in dead})
+    firsts = [first for first in firsts if first >= 0 or active[0] < 0]
+    places = [range(first, first + HEXAGONAL_ELEMENTS) for first in firsts]
+    lit = set(active)
+    live = {place: len(lit.intersection(place)) for place in places}
     most = max(live.values())
     if most < FEWEST_LIVE:
         return active
@@ -41,7 +45,8 @@ def _find_array(name: str, active: list[int]) -> list[int]:
         choices = " or ".join(f"{place[0]}-{place[-1]}" for place in best[:_CHOICES_SHOWN])
         raise InputError(
             f"{name}: {len(active)} channels from {active[0]} to {active[-1]} have photons, so a "
-            f"23-element array could be on {choices}. Give its --channels, or --layout none."
+            f"23-element array could be on {choices}. Give its --channels, or --layout none or "
+            "square."
         )
     return list(best[0])
 

@@ -132,6 +132,19 @@ def open_hdf5(file: File, kind: str) -> Iterator["h5py.File"]:
         yield root
 
 
+def check_filters(file: File, dataset: "h5py.Dataset") -> None:
+    """Refuse a dataset whose compression needs a plug-in, lest it be called damaged."""
+    import h5py
+
+    how = dataset.id.get_create_plist()
+    for number, _, _, name in map(how.get_filter, range(how.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            raise InputError(
+                f"{file}: it is compressed with {name.decode() or number}, which h5py cannot "
+                "undo by itself. Save it again with gzip (zlib) or no compression."
+            )
+
+
 @contextmanager
 def quiet(library: str) -> Iterator[None]:
     """Hold back a library's log of harmless header quirks. Our own checks catch the others."""

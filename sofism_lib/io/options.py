@@ -7,13 +7,12 @@ from pydantic import Field
 
 from .._support.errors import InputError, suggest
 from .._support.records import Record, read_toml
+from .._support.slips import corrections
 from ..settings import Numbers, Settings
 
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Milliseconds = Annotated[float, Field(ge=1e-6, le=1e6)]
 SEGMENT_MS = 60.0
-# Units of length as files spell them.
-NM = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "\\u00B5m": 1e3, "micron": 1e3, "mm": 1e6}
 
 
 def _option(text: str) -> Any:
@@ -91,14 +90,27 @@ class ReadOptions(Record):
         return self.parse(stored | self.given(), source)
 
 
+def _fits(values: dict[str, Any]) -> bool:
+    """Tell whether a scan.toml may hold these values."""
+    try:
+        (Settings if set(values) <= set(Settings.model_fields) else ReadOptions)(**values)
+    except InputError:
+        return False
+    return True
+
+
 def read_scan_toml(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the checked reading options and analysis settings of a scan.toml."""
-    values = read_toml(path)
+    values = read_toml(path, _fits)
     for key, value in values.items():
         if isinstance(value, dict):
             raise InputError(f"{path}: it takes no sections. Delete the line [{key}].")
         if key not in (known := [*ReadOptions.model_fields, *Settings.model_fields]):
             raise InputError(f"{path}: unknown key '{key}'. {suggest(key, known)}")
+        line = f'{key} = "{value}"'
+        is_misquoted = isinstance(value, str) and not _fits({key: value})
+        if is_misquoted and (better := corrections(line, _fits)):
+            raise InputError(f"{path}: `{line}` is not allowed. Write `{'` or `'.join(better)}`.")
     analysis = {key: values.pop(key) for key in Settings.model_fields if key in values}
     checked = Settings.parse(analysis, path)
     settings = {

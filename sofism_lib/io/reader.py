@@ -18,6 +18,7 @@ from .refusals import refusal
 AnyPath = str | os.PathLike[str]
 # An unreadable file with such a name may be spoilt data, so it is not passed over in silence.
 _DATA_SUFFIXES = {".bin", ".dat", ".raw", ".ptu", ".h5", ".hdf5"}
+_ONE_SCAN = "Name only the files of one scan, or use `sofism batch` for several."
 _NOTES_BYTES = 2000  # a table smaller than this, and named unlike the data, is taken for notes
 
 
@@ -60,12 +61,16 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
     for file in files:
         if found[file] != kind:
             raise InputError(
-                f"{files[0]} is {kind.name}, but {file.name} is {found[file].name}. "
-                "Name only the files of one scan."
+                f"{files[0]} is {kind.name}, but {file.name} is {found[file].name}. {_ONE_SCAN}"
             )
     with FirstPass() as first_pass:
         scan = kind.read(files, chosen, first_pass)
         inputs = tuple(ordered_map(first_pass.checksum, files, "checksums", local=True))
+    if (homes := len({file.path.parent.resolve() for file in files})) > 1:
+        notes.append(
+            f"The files of {homes} folders were read as one scan. If each folder is a scan or a "
+            "plane of its own, use `sofism batch`."
+        )
     digests = {digest for _, digest in inputs}
     if len(digests) < len(inputs) and not kind.copies_expected:
         notes.append("Some files are exact copies of others, so their photons count twice.")
@@ -104,7 +109,7 @@ def _scan_toml(folders: Iterable[Path]) -> tuple[dict[str, Any], dict[str, Any]]
     contents = [read_scan_toml(path) for path in paths]
     for path, content in zip(paths, contents, strict=True):
         if content != contents[0]:
-            raise InputError(f"{paths[0]} and {path} disagree. Name only the files of one scan.")
+            raise InputError(f"{paths[0]} and {path} disagree. {_ONE_SCAN}")
     return contents[0] if contents else ({}, {})
 
 
@@ -114,8 +119,13 @@ def _named(path: Path, options: ReadOptions) -> dict[File, Kind]:
         raise InputError(f"{path}: it is no ordinary file. Give {format_names()}.")
     kind = recognise(file, options)
     if kind is None:
-        raise InputError(f"{path}: {refusal(file).reason}. Give {format_names()}.")
+        raise _unreadable(file)
     return {file: kind}
+
+
+def _unreadable(file: File) -> InputError:
+    reason, _, cure = refusal(file)
+    return InputError(f"{file}: {reason}. {cure or f'Give {format_names()}.'}")
 
 
 def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> dict[File, Kind]:
@@ -129,6 +139,11 @@ def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> dict[Fil
     if not data:
         data = {file: kind for file, kind in kinds.items() if kind.is_stack and kind.is_stack(file)}
 
+    if not data:
+        for file in sorted(files, key=lambda file: -file.size):
+            if file not in kinds and refusal(file).cure:
+                raise _unreadable(file)
+
     main = _series(max(data, key=lambda file: file.size)) if data else None
     for file in files:
         in_series = _series(file) == main
@@ -140,7 +155,7 @@ def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> dict[Fil
             if in_series:
                 raise _spoilt(file, "it is no stack of detector images")
         elif in_series or _has_data_suffix(file.path):
-            reason, harmless = refusal(file)
+            reason, harmless, _ = refusal(file)
             if in_series or not harmless:
                 raise _spoilt(file, reason)
     if not data:

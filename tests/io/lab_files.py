@@ -258,7 +258,7 @@ def write_brighteyes(path, counts, bin_us=2.5, newer=False, order=None, **attrs)
             timing = root.create_group("raw/metadata/acquisition/timing")
             timing.attrs.update({"time_resolution_us": bin_us} | attrs)
         else:
-            sizes = {"range_y": 0.04 * (ny - 1), "range_x": 0.05 * (nx - 1)}
+            sizes = {"range_y": 0.04 * ny, "range_x": 0.05 * nx}
             root.create_group("configurationGUI").attrs.update(sizes | {"time_resolution": bin_us})
             root.create_group("configurationFPGA").attrs.update({"DFD_Activate": False} | attrs)
     return path

@@ -132,7 +132,7 @@ def test_scan_toml_as_windows_saves_it(folder, encoding):
         ("serpentin = true", "Did you mean 'serpentine'"),
         ("bin_uss = 5", "Did you mean 'bin_us'"),
         ("bin_us = -1", "bin_us"),
-        ("segment_ms = 2,5", "decimal point"),
+        ("segment_ms = ?", "decimal point"),
         ("ids = 'new'", "newer"),
         ("[scan]", "no sections"),
     ],

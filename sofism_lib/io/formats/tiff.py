@@ -1,5 +1,6 @@
 """TIFF stacks of detector images, which have no time axis."""
 
+import html
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,16 +14,26 @@ from ..._support.limits import check_limit
 from ...scan import Scan
 from ..assemble import image_scan
 from ..files import File, FirstPass, damage_reported, quiet
-from ..options import NM, ReadOptions
+from ..options import ReadOptions
+from ..units import INCH_NM, length_nm
 from . import Format, Kind
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPageSeries
 
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # plain and BigTIFF, in both byte orders
-_GREY, _CENTIMETRE = 1, 3  # values of the tags for the photometric and the resolution's unit
+_GREY = 1  # as the photometric tag has it
+_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}  # the last two are tifffile's own
 _IMAGE_AXES = 2
 _LONGEST_STEP_NM = 1e5  # a larger pixel is a screen's or a printer's, not a microscope's
+_FINEST_PRINT_NM = INCH_NM / 10_000  # dots per inch are a printer's too, unless they are finer
+_NO_UNITS = ("", "pixel", "pixels", "reference frame")
+_DETECTOR_AXES = "CSIQ"  # tifffile's letters for channels, samples, plain pages and the unknown
+# For depths and times: what the stack then is, and where ImageJ and OME keep its step.
+_SERIES = {
+    "Z": ("depths", "z-stack", "spacing", "PhysicalSizeZ="),
+    "T": ("times", "time series", "finterval", "TimeIncrement="),
+}
 
 
 def recognise(file: File, options: ReadOptions) -> Kind:
@@ -73,9 +84,9 @@ def _objection(tiff: "TiffFile") -> str:
 def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan:
     """Read TIFF stacks as repeats of one scan, and sum them."""
     notes = ["The stacks were summed as repeats of one scan."] if len(files) > 1 else []
-    images, step_nm = _stack(files[0], notes)
+    images, step_nm = _stack(files[0], options, notes)
     for file in files[1:]:
-        more, its_step = _stack(file, notes)
+        more, its_step = _stack(file, options, notes)
         if (more.shape, its_step) != (images.shape, step_nm):
             raise InputError(f"{file} and {files[0].name} differ in size. Name one scan's files.")
         images += more
@@ -83,7 +94,9 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
     return image_scan(files[0].name, images, ids, step_nm, options, "TIFF stack", notes)
 
 
-def _stack(file: File, notes: list[str]) -> tuple[NDArray[np.float64], tuple[float, float] | None]:
+def _stack(
+    file: File, options: ReadOptions, notes: list[str]
+) -> tuple[NDArray[np.float64], tuple[float, float] | None]:
     """Return the (detector, y, x) images, and the pixel size if the file states it."""
     with _open(file) as tiff:
         if objection := _objection(tiff):
@@ -91,50 +104,103 @@ def _stack(file: File, notes: list[str]) -> tuple[NDArray[np.float64], tuple[flo
         series = _series(tiff)
         sizes = dict(zip(series[0].axes, series[0].shape, strict=True))
         others = [axis for axis in sizes if axis not in "YX" and sizes[axis] > 1]
-        # ImageJ calls any plain stack's axis Z, but gives it a spacing only if it is one.
-        imagej, ome = tiff.imagej_metadata or {}, tiff.ome_metadata or ""
-        spaced = "spacing" in imagej or "PhysicalSizeZ=" in ome
-        if "Z" in others and (len(others) > 1 or spaced):
-            raise InputError(f"{file}: a z-stack is not supported. Export one plane's detectors.")
+        for axis in others:
+            _check_axis(file, tiff, axis, len(others) == 1, options, notes)
         if len(others) > 1 or len(sizes) < series[0].ndim:
             raise InputError(
                 f"{file}: it has more axes than detector, y and x ({series[0].axes}). Export one "
                 "image for each detector, or use from_binned in Python."
             )
-        if others in (["Z"], ["T"]):
-            notes.append(f"{file.name}: its {others[0]} axis was taken to run over the detectors.")
+        if sum(one.ndim > _IMAGE_AXES for one in tiff.series) > 1:
+            notes.append(f"{file.name}: it holds several stacks, and only the first was read.")
         count = sizes[others[0]] if others else len(series)
         check_limit("pixels", sizes["Y"] * sizes["X"], file.name, "Crop the images.")
         check_limit("detectors", count, file.name, "Give one image for each detector.")
-        stated = imagej.get("images", count)
-        # After the last image, the link to the next is 0. In a file cut short it leads nowhere.
-        end = tiff.pages.next_page_offset
-        cut = end is None or any(file.read(end, tiff.tiff.offsetsize))
-        has_holes = any(page is None for one in series for page in one.pages)
-        if cut or has_holes or stated != count:
-            raise ValueError("some of its images are missing")
-        if series[0].dtype.kind not in "buif":
-            raise ValueError("its values are not real numbers")
+        _check_pages(file, tiff, series, count)
         data = np.stack([one.asarray() for one in series])
         place = 1 + series[0].axes.index(others[0]) if others else 0
         images = np.moveaxis(data, place, 0).reshape(count, sizes["Y"], sizes["X"])
-        return images.astype(float), _step_nm(tiff)
+        return images.astype(float), None if options.step_nm else _step_nm(file, tiff, notes)
 
 
-def _step_nm(tiff: "TiffFile") -> tuple[float, float] | None:
-    if xml := tiff.ome_metadata:
-        found = dict(re.findall(r'PhysicalSize([XY](?:Unit)?)="([^"]*)"', xml)[::-1])
-        units = {axis: NM.get(found.get(f"{axis}Unit", "um"), 0) for axis in "YX"}
-        steps = [float(found.get(axis, 0)) * units[axis] for axis in "YX"]
-    else:
-        page = tiff.pages.first
-        # Dots per inch are a printer's default, and say nothing of the sample.
-        tag_unit = 1e7 if page.resolutionunit == _CENTIMETRE else 0
-        imagej = tiff.imagej_metadata or {}
-        unit = NM.get(imagej.get("unit", ""), tag_unit)
-        steps = [unit / dots if dots else 0 for dots in page.resolution[::-1]]
-    y, x = (float(f"{step:.6g}") for step in steps)
-    return (y, x) if 0 < y < _LONGEST_STEP_NM and 0 < x < _LONGEST_STEP_NM else None
+def _check_axis(
+    file: File, tiff: "TiffFile", axis: str, alone: bool, options: ReadOptions, notes: list[str]
+) -> None:
+    """Refuse or note an axis that the metadata call something else than channels."""
+    if axis in _DETECTOR_AXES:
+        return
+    called = f"its axis {axis}"
+    if axis in _SERIES:
+        called, series, in_imagej, in_ome = _SERIES[axis]
+        # ImageJ calls any plain stack's axis Z, but gives it a step only if it is one.
+        has_step = in_imagej in (tiff.imagej_metadata or {}) or in_ome in (tiff.ome_metadata or "")
+        if not alone:
+            raise InputError(f"{file}: a {series} is not supported. Export one scan's detectors.")
+        if has_step and not options.layout:
+            raise InputError(
+                f"{file}: its metadata say that it is a {series}, which is not supported. If its "
+                "pages are detectors after all, give their --layout."
+            )
+    notes.append(
+        f"{file.name}: by its metadata the pages run over {called}, but they were taken for "
+        "detectors. If they are not, the shifts and the ISM image mean nothing."
+    )
+
+
+def _check_pages(file: File, tiff: "TiffFile", series: list["TiffPageSeries"], count: int) -> None:
+    """Refuse images that are not all there, or that cannot be decoded to counts."""
+    from tifffile import TIFF
+
+    has_holes = any(page is None for one in series for page in one.pages)
+    if has_holes and len(set(re.findall(r'FileName="([^"]*)"', tiff.ome_metadata or ""))) > 1:
+        raise InputError(f"{file}: its other images are in other files. Export them as one stack.")
+    # After the last image, the link to the next is 0. In a file cut short it leads nowhere.
+    end = tiff.pages.next_page_offset
+    cut = end is None or any(file.read(end, tiff.tiff.offsetsize))
+    if cut or has_holes or (tiff.imagej_metadata or {}).get("images", count) != count:
+        raise ValueError("some of its images are missing")
+    if series[0].dtype.kind not in "buif":
+        raise InputError(f"{file}: its values are not real numbers. Give the raw counts.")
+    compression = tiff.pages.first.compression
+    if compression not in TIFF.DECOMPRESSORS:
+        raise InputError(
+            f"{file}: its compression, {getattr(compression, 'name', compression)}, cannot be "
+            "undone here. Install imagecodecs if it is missing, or save the stack uncompressed."
+        )
+
+
+def _stated_steps(tiff: "TiffFile") -> list[tuple[float, str]]:
+    """Return the pixel's size along y and x, each with its unit as the file spells it."""
+    pattern = r"""PhysicalSize([XY](?:Unit)?)\s*=\s*["']([^"']*)"""
+    if ome := dict(re.findall(pattern, tiff.ome_metadata or "")[::-1]):
+        units = [html.unescape(ome.get(f"{axis}Unit", "µm")) for axis in "YX"]
+        return [(float(ome.get(axis, 0)), unit) for axis, unit in zip("YX", units, strict=True)]
+    page, imagej = tiff.pages.first, tiff.imagej_metadata or {}
+    x_unit = imagej.get("unit") or _RESOLUTION_UNITS.get(page.resolutionunit, "")
+    units = [_unescaped(str(unit)) for unit in (imagej.get("yunit", x_unit), x_unit)]
+    sizes = [1 / dots if dots else 0 for dots in page.resolution[::-1]]
+    return list(zip(sizes, units, strict=True))
+
+
+def _unescaped(text: str) -> str:
+    """Undo ImageJ's way to write a letter that is not ASCII."""
+    return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda match: chr(int(match[1], 16)), text)
+
+
+def _step_nm(file: File, tiff: "TiffFile", notes: list[str]) -> tuple[float, float] | None:
+    steps_nm = []
+    for size, unit in _stated_steps(tiff):
+        unit_nm = length_nm(unit) or 0
+        step_nm = float(f"{size * unit_nm:.6g}")
+        if unit.lower() in _NO_UNITS or (unit_nm == INCH_NM and not 0 < step_nm < _FINEST_PRINT_NM):
+            return None
+        if not 0 < step_nm < _LONGEST_STEP_NM:
+            notes.append(
+                f"{file.name}: its pixel size, {size:g} {unit!r}, was not used. Give --step-nm."
+            )
+            return None
+        steps_nm.append(step_nm)
+    return steps_nm[0], steps_nm[1]
 
 
 FORMAT = Format("a TIFF stack", _SIGNATURES, recognise)
