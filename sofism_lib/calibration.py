@@ -1,17 +1,19 @@
-"""Shifts and a PSF taken from other files: an earlier result, or a bead's scan."""
+"""What is known of the instrument before the analysis: its shifts, its PSF and its lag."""
 
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from . import imaging
+from . import imaging, sweep
 from ._support.errors import InputError
 from ._support.labels import in_order, length_unit, warn
-from .correlation.survey import survey
+from .correlation.lines import laid_out, line_starts
+from .correlation.survey import count_photons, survey
+from .imaging.lag import measure_lag
 from .imaging.reassignment import ism_image
 from .io import read
-from .plan import Plan, settle
+from .plan import Plan, settle, timing_of
 from .result import open_result
 from .scan import Scan
 
@@ -47,12 +49,32 @@ def given_psf(scan: Scan, plan: Plan) -> xr.DataArray | None:
     return imaging.gaussian_psf(plan.psf_fwhm_nm)
 
 
+def with_lag(scan: Scan, plan: Plan) -> Plan:
+    """Return the plan with the lag of a sweep that runs both ways, unless it has one already."""
+    if plan.beam != "swept" or plan.lag_us is not None:
+        return plan
+    lines = laid_out(scan, plan)
+    _, present, backward = line_starts(lines)
+    if not backward.any():
+        return plan
+    image = count_photons(lines, timing_of(lines, plan)).sum(0) / np.maximum(lines.visits, 1)
+    lag = measure_lag(image * lines.repeats, backward.sum(0) > present.sum(0) / 2)
+    if not lag.earned:
+        return plan.replace(lag_us=0.0)
+    lag_us = round(lag.pixels * sweep.pixel_us(scan), 3)
+    note = (
+        f"The mirror lags its markers by {lag_us:.3g} µs ({lag.pixels:.2f} ± {lag.error:.2f} "
+        "pixels), which set odd and even lines apart. That was corrected; lag_us sets another."
+    )
+    return plan.replace(lag_us=lag_us, notes=(*plan.notes, note))
+
+
 def _measured(path: Path, scan: Scan, plan: Plan) -> xr.Dataset:
     """Return `shift` and `ism` from a result, or measure them on a scan."""
     found = open_result(path)
     if found is None:
         other = _read_like(path, scan)
-        found, notes = survey(other, settle(other, method=plan.method))
+        found, notes = survey(other, with_lag(other, settle(other, method=plan.method)))
         warn(found, [f"{path}: {note}" for note in notes])
         if not other.is_point:
             found["shift"] = imaging.measure_shifts(found, plan.shift_method)

@@ -8,6 +8,8 @@ and once for the images.
 measured better (see docs/method.md): it finds the shifts more robustly, undoes drift, weights each
 delay by its signal, and takes ε from the noise.
 
+A beam that sweeps is correlated along each line, not within each dwell: see `sweep.py`.
+
 Errors come from *stretches*: the time on each pixel is cut into eight, each part makes an image of
 its own, and these add up to the whole. Their scatter shows the noise.
 """
@@ -21,8 +23,7 @@ from . import imaging, measure
 from ._support.errors import InputError
 from ._support.labels import length_unit, mask_on, steps, warn
 from ._support.workers import workers
-from .calibration import given_psf, given_shifts
-from .correlation.lines import as_dwells
+from .calibration import given_psf, given_shifts, with_lag
 from .correlation.survey import survey
 from .imaging.pairs import sum_pairs
 from .imaging.reassignment import ism_image
@@ -77,7 +78,6 @@ def reconstruct(
     ((8, 20), 'blinking')
     """
     plan = settle(scan, settings, **changes)
-    scan = as_dwells(scan)
     if scan.is_point:
         raise InputError(
             f"{scan.name}: it has no scan markers, so it is a point measurement and holds no "
@@ -85,6 +85,7 @@ def reconstruct(
         )
     with workers(threads, scheduler):
         known_shift, known_psf = given_shifts(scan, plan), given_psf(scan, plan)
+        plan = with_lag(scan, plan)
         # First pass: gate, bin_counts, highpass, Eqs. 1 and S4; and the choice of detectors.
         result = _correlate(scan, plan)
         shift = _measure_shifts(plan, result, known_shift)  # Eqs. S5 to S8
@@ -136,13 +137,12 @@ def correlate(
     array([ 0.,  5., 10.])
     """
     plan = settle(scan, settings, **changes)
-    scan = as_dwells(scan)
     if scan.images is not None:
         raise InputError(
             f"{scan.name}: images with no time axis cannot be correlated. Use reconstruct."
         )
     with workers(threads, scheduler):
-        data = _correlate(scan, plan, mask)
+        data = _correlate(scan, with_lag(scan, plan), mask)
     found = _judge(plan, data) if "correlation" in data else {}
     return data.assign_attrs(found)
 
@@ -168,12 +168,13 @@ def _measure_shifts(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) 
 
 def _without_sofism(scan: Scan, result: xr.Dataset) -> xr.Dataset:
     """Add the two images that need no correlation."""
-    counts = result["counts"] * (scan.repeats / np.maximum(scan.visits, 1))
+    counts = result["counts"] * (scan.repeats / np.maximum(result["visits"].values, 1))
     result["clsm"] = counts[result["used"].values].sum("detector")
     result["ism"] = ism_image(result.assign(counts=counts), result["shift"])
     result["clsm"].attrs = result["ism"].attrs = result["counts"].attrs
     cause = "it needs two detectors" if scan.images is None else "these images have no time axis"
-    warn(result, [f"There is no SOFISM image: {cause}, so no blinking can be correlated."])
+    if scan.images is not None or result["used"].sum() == 1:  # a sweep has given its own reason
+        warn(result, [f"There is no SOFISM image: {cause}, so no blinking can be correlated."])
     return result
 
 

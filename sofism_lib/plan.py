@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
+from . import sweep
 from ._support.errors import InputError
 from ._support.labels import as_attrs
 from ._support.limits import check_limit
@@ -19,6 +20,8 @@ _NEGLIGIBLE = 1e-10  # the filter leaves alone the modes that it would change by
 # The paper's values. A point measurement has no mirrors to settle or to tremble.
 _IN_A_SCAN = {"bin_us": 2.5, "highpass_hz": 250.0, "trim_start_us": 300.0, "trim_end_us": 100.0}
 _SCAN_CURVE_US, _POINT_CURVE_US = 500.0, 5000.0
+_CURVE_CROSSINGS = 3  # a swept curve goes on for long enough to show that it has ended
+_SAME = 1e-3  # a setting that changes by a smaller share needs no note
 _FOUND_IF_NOT_ASKED = ("max_delay_us", "epsilon", "psf_fwhm_nm")
 
 
@@ -48,7 +51,7 @@ class Plan(Settings):
 
 
 class Timing(NamedTuple):
-    """How each dwell is gated, cut, binned, filtered and corrected."""
+    """How each dwell, or each line of a sweep, is gated, cut, binned, filtered and corrected."""
 
     gate_ps: int
     trim_ps: int
@@ -94,6 +97,10 @@ def settle(scan: Scan, settings: Settings | None = None, **changes: Any) -> Plan
     plan = Plan(**defaults | asked.model_dump(exclude_none=True), asked=asked)
     if scan.native_bin_ps:
         plan = _in_native_bins(scan, plan)
+    if scan.is_point or scan.images is not None:
+        plan = plan.replace(beam=None, lag_us=None)
+    else:
+        plan = _for_the_beam(scan, plan)
     if scan.images is None:
         plan = plan.replace(curve_us=_curve_us(scan, plan))
     return plan
@@ -113,6 +120,37 @@ def plan_of(result: xr.Dataset) -> Plan:
     else:  # the first release's results tell only where the PSF came from
         found = {"psf_fwhm_nm"} if stored.get("psf_source") == "detector counts" else set()
     return Plan(**{name: value for name, value in values.items() if name not in found})
+
+
+def _for_the_beam(scan: Scan, plan: Plan) -> Plan:
+    """Choose between correlating each dwell and correlating along each line."""
+    asked, notes = plan.asked, plan.notes
+    room_us = scan.dwell_ps / 1e6 - plan.trim_start_us - plan.trim_end_us
+    dwells_fit = room_us + ROUNDING >= 2 * plan.bin_us
+    given_trims = bool(asked.trim_start_us or asked.trim_end_us)
+    # A stepping mirror that gets no time to settle is sweeping too.
+    moves = sweep.sweeps(scan) or not (dwells_fit or given_trims or asked.bin_us)
+    cutoff_hz = sweep.cutoff_hz(scan, asked.highpass_hz)
+    lines_serve = bool(cutoff_hz) or scan.repeats >= sweep.FEWEST_FRAMES or sweep.has_lines(scan)
+    by_dwells = dwells_fit and (plan.method == "paper" or not lines_serve)
+    if asked.beam == "stepped" or (
+        not asked.beam and (not moves or by_dwells or given_trims or plan.order == 3)
+    ):
+        if moves and not asked.beam:
+            notes += (sweep.FAKES_SIGNAL,)
+        return plan.replace(beam="stepped", notes=notes)
+
+    if plan.order == 3 or given_trims:
+        raise InputError(f"{scan.name}: order 3 and trims need dwells. Give beam = 'stepped'.")
+    bin_us = sweep.bin_us(scan, asked.bin_us)
+    if plan.method == "paper" and not asked.beam:
+        notes += ("The pixels are too short for the paper's way, so lines were correlated.",)
+    for name, value in (("bin_us", bin_us), ("highpass_hz", cutoff_hz)):
+        wanted = getattr(asked, name)
+        if wanted is not None and not math.isclose(wanted, value, rel_tol=_SAME):
+            notes += (f"{name} = {wanted:g} does not suit this sweep, so {value:g} was taken.",)
+    swept = {"bin_us": bin_us, "highpass_hz": cutoff_hz, "trim_start_us": 0, "trim_end_us": 0}
+    return plan.replace(beam="swept", notes=notes, **swept)
 
 
 def _in_native_bins(scan: Scan, plan: Plan) -> Plan:
@@ -146,6 +184,8 @@ def _curve_us(scan: Scan, plan: Plan) -> float:
                 "Choose a value between."
             )
     usual_us = _POINT_CURVE_US if scan.is_point else _SCAN_CURVE_US
+    if plan.beam == "swept":
+        usual_us = min(usual_us, _CURVE_CROSSINGS * sweep.crossing_us(scan))
     # Past a quarter of the trace, few products are left to average.
     curve_us = max(plan.curve_us or min(usual_us, trace_us / 4), image_us or 0)
     return timing_of(scan, plan.replace(curve_us=curve_us)).curve_us
@@ -156,6 +196,8 @@ def timing_of(scan: Scan, plan: Plan) -> Timing:
     bin_ps = round(plan.bin_us * 1e6)
     start_ps, end_ps = round(plan.trim_start_us * 1e6), round(plan.trim_end_us * 1e6)
     bins = (scan.dwell_ps - start_ps - end_ps) // bin_ps
+    if plan.beam == "swept":
+        bins = scan.shape[1] * round(sweep.pixel_us(scan) / plan.bin_us)
     if bins < 2:
         raise InputError(
             f"{scan.name}: a dwell of {scan.dwell_ps / 1e6:g} µs, less trims of "
@@ -171,7 +213,8 @@ def timing_of(scan: Scan, plan: Plan) -> Timing:
             f"{scan.name}: highpass_hz = {plan.highpass_hz:g} removes all that bins of "
             f"{bin_ps / 1e6:g} µs can show. Keep it below {nyquist_hz:g} Hz."
         )
-    modes = mode_count(bins, bin_ps / 1e6, plan.highpass_hz)
+    # A line's filter is no list of modes.
+    modes = 1 if plan.beam == "swept" else mode_count(bins, bin_ps / 1e6, plan.highpass_hz)
     cure = "Lower highpass_hz, raise bin_us or shorten the segments."
     check_limit("filter modes", modes, scan.name, cure)
     check_limit("filter modes times bins", modes * bins, scan.name, cure)

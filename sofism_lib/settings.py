@@ -72,8 +72,14 @@ class Settings(Record):
     method: Literal["best", "paper"] = _setting(
         "best", "The paper's choice at every step, or each improvement that measured better."
     )
+    beam: Literal["stepped", "swept"] | None = _setting(
+        None, "Correlate each dwell, or along each line. Default: by how the beam moves."
+    )
+    lag_us: Annotated[float, Field(ge=-1e9, le=1e9)] | None = _setting(
+        None, "How far a sweeping mirror is behind its markers. Default: measured, if both ways."
+    )
     bin_us: Annotated[float, Field(ge=1e-3, le=1e9)] | None = _setting(
-        None, "Width of a time bin. Default: 2.5, or the nearest that binned data allow."
+        None, "Width of a time bin. Default: 2.5, or the nearest that a sweep or binned data allow."
     )
     max_delay_us: Positive | Literal["auto"] = _setting(
         "auto", "Last delay in the image, or 'auto' to choose it from the data."

@@ -14,6 +14,7 @@ from ..plan import settle, timing_of
 from ..scan import Block, Scan
 from .binning import bin_photons, gate
 from .dense import highpass
+from .lines import as_dwells, laid_out
 
 
 def traces(
@@ -40,7 +41,11 @@ def traces(
     """
     if not all(0 <= index < size for index, size in zip(pixel, scan.shape, strict=True)):
         raise InputError(f"{scan.name}: pixel {pixel} is outside the grid of {scan.shape}.")
-    timing = timing_of(scan, settle(scan, **settings))
+    plan = settle(scan, **settings)
+    scan = as_dwells(laid_out(scan, plan))
+    timing = timing_of(scan, plan)
+    if plan.beam == "swept":
+        timing = timing._replace(bins=timing.bins // scan.shape[1])
     everyone = np.ones(len(scan.layout.ids), bool)
     repeats: list[int] = []
     counts = np.empty((scan.visits[pixel], timing.bins, everyone.size), np.float32)
@@ -97,7 +102,8 @@ def gap_histogram(
 def _gaps(gate_ps: int, step_ps: int, bins: int, dwell_ps: int, block: Block) -> NDArray[np.int64]:
     photons = block.load()
     # Blocks overlap by their margins, which must not be counted twice.
-    span_ps = block.start_ps[0], block.start_ps[-1] + dwell_ps
+    last_ps = dwell_ps if block.length_ps is None else block.length_ps[-1]
+    span_ps = block.start_ps[0], block.start_ps[-1] + last_ps
     own = slice(*np.searchsorted(photons.time_ps, span_ps))
     time, detector = photons.time_ps[own], gate(photons, gate_ps)[own]
     if gate_ps:

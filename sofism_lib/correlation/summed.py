@@ -25,7 +25,7 @@ class Weights(NamedTuple):
     delays: int
     decays: tuple[tuple[float, float], ...] = ()  # (amplitude, time in bins)
 
-    def values(self, bins: int) -> Array:
+    def values(self, bins: float) -> Array:
         """Return the weights from one bin to the last, for a trace of `bins`."""
         if not self.decays:
             return np.ones(self.delays)

@@ -7,20 +7,21 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from .. import sweep
 from .._support.errors import InputError
 from .._support.workers import ordered_map
 from ..plan import Plan, Timing, timing_of
 from ..scan import Block, Scan
 from .binning import bin_photons, dead_share
+from .curves import CURVE_UNITS, GROUPS, labelled_curves
 from .detectors import central_detector, choose_detectors
+from .lines import count_lines, laid_out
 from .resolved import total_curves
 from .spectra import Spectra, coarsening, relative_slopes, spectra
+from .swept import correlate_lines
 
 Array = NDArray[Any]
 Marks = NDArray[np.bool_]
-
-GROUPS = 61  # independent parts of a curve; a prime, so that each is spread evenly over the image
-CURVE_UNITS = "counts² / bin²"
 
 
 def survey(scan: Scan, plan: Plan, mask: Marks | None = None) -> tuple[xr.Dataset, list[str]]:
@@ -28,9 +29,16 @@ def survey(scan: Scan, plan: Plan, mask: Marks | None = None) -> tuple[xr.Datase
 
     Also returns notes on the choice of detectors.
     """
+    scan = laid_out(scan, plan)
     if scan.images is not None:
         data = xr.Dataset({"counts": (("detector", "y", "x"), scan.images)}, scan.coords)
         used, notes = choose_detectors(scan, scan.images, plan)
+    elif plan.beam == "swept":
+        timing = timing_of(scan, plan)
+        counts = count_photons(scan, timing)
+        used, notes = choose_detectors(scan, counts, plan)
+        data, more = correlate_lines(scan, timing, counts, used, mask)
+        notes += more
     else:
         # Hot pixels show only in the counts. Guessing them from the first repeat saves a pass.
         timing, first = timing_of(scan, plan), scan.first_repeat()
@@ -48,6 +56,7 @@ def survey(scan: Scan, plan: Plan, mask: Marks | None = None) -> tuple[xr.Datase
         )
     if used.sum() == 1 and scan.images is None:
         crossed = ["correlation", "correlation_blocks", "correlation_repeats"]
+        crossed += ["change", "change_blocks", "mean_product"]
         data = data.drop_vars(crossed, errors="ignore")
         notes.append("One detector alone cannot give cross-correlations, only its autocorrelation.")
     data["counts"].attrs["units"] = "photons" if scan.images is None else "counts"
@@ -60,6 +69,8 @@ def survey(scan: Scan, plan: Plan, mask: Marks | None = None) -> tuple[xr.Datase
 
 def count_photons(scan: Scan, timing: Timing) -> NDArray[np.int64]:
     """Return the photons in the bins as (detector, y, x), summed over repeats."""
+    if sweep.has_lines(scan):
+        return count_lines(scan, timing)
     counts = np.zeros((scan.visits.size, len(scan.layout.ids)), np.int64)
     work = partial(_count_block, timing, np.zeros(counts.shape[1], bool))
     for block, found in zip(scan.blocks, ordered_map(work, scan.blocks, "counting"), strict=True):
@@ -118,7 +129,7 @@ def _correlate(
         },
         {**scan.coords, "repeat": np.arange(scan.repeats)},
     )
-    data.update(_curves(timing, by_group, group_light))
+    data.update(labelled_curves(timing, ("correlation", "autocorrelation"), by_group, group_light))
     data.update(_spectra(scan, timing, waves))
     if not scan.is_point:
         data["correlation_repeats"] = (("repeat", "delay"), by_repeat, data["correlation"].attrs)
@@ -133,27 +144,6 @@ def _groups(block: Block, pixels: int) -> Array:
     if pixels >= GROUPS:
         return block.pixel % GROUPS
     return (block.repeat * pixels + block.pixel) % GROUPS
-
-
-def _curves(timing: Timing, by_group: Array, group_light: Array) -> xr.Dataset:
-    """Label the curves, given each group's part of them as (group, cross or auto, delay)."""
-    total, filled = by_group.sum(0), group_light > 0
-    share = group_light[filled] / group_light.sum()
-    # Each group is scaled up to the whole, less what its mere share of the light explains.
-    blocks = total + filled.sum() * (by_group[filled] - share[:, None, None] * total)
-    about = {
-        "units": CURVE_UNITS,
-        "bin_us": timing.bin_us,
-        "highpass_hz": timing.highpass_hz,
-        "trace_bins": timing.bins,
-    }
-    curves = {
-        "correlation": ("delay", total[0], about),
-        "autocorrelation": ("delay", total[1], about),
-        "correlation_blocks": (("block", "delay"), blocks[:, 0], about),
-        "autocorrelation_blocks": (("block", "delay"), blocks[:, 1], about),
-    }
-    return xr.Dataset(curves, {"delay": timing.delay_coordinate(timing.delays)})
 
 
 def _spectra(scan: Scan, timing: Timing, waves: Spectra) -> xr.Dataset:

@@ -4,6 +4,7 @@ Each dwell's values are spread straight onto the pixels where they belong, so th
 single detector pairs are never stored. Past the scan's edge, the edge's values carry on.
 """
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,16 @@ def in_pixels(data: xr.Dataset | xr.DataArray, shift: xr.DataArray) -> NDArray[n
     if not (np.abs(pixels) < _FARTHEST_PX).all():
         raise InputError("A shift or drift is not a finite number. Measure it again.")
     return pixels
+
+
+def tuples(detectors: int, order: int) -> NDArray[np.int64]:
+    """Return all pairs or triples of distinct detectors, in the kernels' order."""
+    return np.array(list(combinations(range(detectors), order)), np.int64).reshape(-1, order)
+
+
+def midpoints(shift_px: NDArray[Any], order: int = 2) -> NDArray[Any]:
+    """Return the shift of each pair (the paper's Eq. 2) or triple (its Eq. S10)."""
+    return shift_px[tuples(len(shift_px), order)].mean(1)
 
 
 def move(images: NDArray[Any], shift_px: NDArray[np.float64]) -> NDArray[np.float64]:

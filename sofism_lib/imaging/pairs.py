@@ -4,7 +4,8 @@ This is `reference.sum_pairs`, except that no pair's image is ever stored. Each 
 adds its values straight onto a strip of the final image.
 """
 
-from itertools import combinations, groupby
+from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,15 @@ from .._support.errors import InputError
 from .._support.sequences import batches
 from .._support.workers import ordered_map
 from ..correlation.binning import bin_photons
+from ..correlation.curves import CURVE_UNITS
+from ..correlation.lines import laid_out
 from ..correlation.summed import Weights, pair_sums
-from ..correlation.survey import CURVE_UNITS
 from ..correlation.third import triple_sums
 from ..plan import Plan, Timing, timing_of
 from ..scan import Block, Scan
-from .moving import in_pixels, move, rows_reached, spread
+from .moving import in_pixels, midpoints, move, rows_reached, spread, tuples
+from .sums import Setup, Sums
+from .swept import gather_lines
 
 Array = NDArray[Any]
 Marks = NDArray[np.bool_]
@@ -44,16 +48,6 @@ class Delays(NamedTuple):
         return Weights(timing.delays_to(self.last_us), decays)
 
 
-def tuples(detectors: int, order: int) -> NDArray[np.int64]:
-    """Return all pairs or triples of distinct detectors, in the kernels' order."""
-    return np.array(list(combinations(range(detectors), order)), np.int64).reshape(-1, order)
-
-
-def midpoints(shift_px: Array, order: int = 2) -> Array:
-    """Return the shift of each pair (the paper's Eq. 2) or triple (its Eq. S10)."""
-    return shift_px[tuples(len(shift_px), order)].mean(1)
-
-
 class _Part(NamedTuple):
     """What one block adds."""
 
@@ -64,49 +58,29 @@ class _Part(NamedTuple):
     light: Array  # (detector, detector)
 
 
-class _Job(NamedTuple):
-    """What a worker needs to turn one block into its strip of the images."""
-
-    timing: Timing
-    weights: Weights
-    order: int
-    used: Marks
-    shape: tuple[int, int]
-    shift_px: Array  # (used detector, 2)
-    drift_px: Array  # (repeat, 2)
-
-    def run(self, item: tuple[Block, Array, Marks]) -> _Part:
-        block, scale, inside = item
-        binned = bin_photons(block.load(), block.start_ps, self.timing, self.used)
-        drift = self.drift_px[block.repeat[0]]
-        moves = {_ISM: self.shift_px + drift, _SOFISM: midpoints(self.shift_px, self.order) + drift}
-        rows, nx = rows_reached(block.pixel, moves[_ISM], self.shape), self.shape[1]
-        slot = np.arange((rows.stop - rows.start) * nx).reshape(-1, nx)
-        strip = Strip(rows.start, self.shape[0], slot)
-        out, signal = np.zeros((slot.size, 2, STRETCHES)), np.zeros(())
-        for part in batches(len(scale), _BATCH):
-            cumulants, photons = pair_sums(binned.part(part), self.timing, self.weights)
-            signal = signal + np.einsum("d,dpk->pk", scale[part] * inside[part], cumulants)
-            if self.order == 3:
-                cumulants = triple_sums(binned.part(part), self.timing, self.weights)
-            for image, values in ((_ISM, photons), (_SOFISM, cumulants)):
-                group = np.full(values.shape[1], image)
-                spread(values, block.pixel[part], scale[part], moves[image], group, strip, out)
-        counts = binned.counts[:, self.used]
-        rates = counts / self.timing.bins
-        light = np.einsum("di,dj->ij", rates * (scale * inside)[:, None], rates)
-        return _Part(rows, out.reshape(-1, nx, 2, STRETCHES), counts.sum(1), signal, light)
-
-
-class Sums(NamedTuple):
-    """The images as plain arrays."""
-
-    clsm: Array  # (y, x)
-    ism: Array  # (stretch, y, x)
-    sofism: Array  # (stretch, y, x)
-    variance: Array  # (y, x)
-    signal: Array  # (pair, stretch)
-    light: Array  # (detector, detector)
+def _strip(setup: Setup, item: tuple[Block, Array]) -> _Part:
+    """Turn one block into its strip of the images. Each dwell's values count `scale` times."""
+    block, scale = item
+    shape, inside = setup.mask.shape, setup.mask.flat[block.pixel]
+    binned = bin_photons(block.load(), block.start_ps, setup.timing, setup.used)
+    drift = setup.drift_px[block.repeat[0]]
+    moves = {_ISM: setup.shift_px + drift, _SOFISM: midpoints(setup.shift_px, setup.order) + drift}
+    rows, nx = rows_reached(block.pixel, moves[_ISM], shape), shape[1]
+    slot = np.arange((rows.stop - rows.start) * nx).reshape(-1, nx)
+    strip = Strip(rows.start, shape[0], slot)
+    out, signal = np.zeros((slot.size, 2, STRETCHES)), np.zeros(())
+    for part in batches(len(scale), _BATCH):
+        cumulants, photons = pair_sums(binned.part(part), setup.timing, setup.weights)
+        signal = signal + np.einsum("d,dpk->pk", scale[part] * inside[part], cumulants)
+        if setup.order == 3:
+            cumulants = triple_sums(binned.part(part), setup.timing, setup.weights)
+        for image, values in ((_ISM, photons), (_SOFISM, cumulants)):
+            group = np.full(values.shape[1], image)
+            spread(values, block.pixel[part], scale[part], moves[image], group, strip, out)
+    counts = binned.counts[:, setup.used]
+    rates = counts / setup.timing.bins
+    light = np.einsum("di,dj->ij", rates * (scale * inside)[:, None], rates)
+    return _Part(rows, out.reshape(-1, nx, 2, STRETCHES), counts.sum(1), signal, light)
 
 
 def sum_pairs(
@@ -119,6 +93,9 @@ def sum_pairs(
     mask: Marks | None = None,
 ) -> xr.Dataset:
     """Do what `form_images` describes, by a plan and with data that are in order."""
+    scan = laid_out(scan, plan)
+    if plan.beam == "swept" and ("spectrum" not in data or plan.order == 3):
+        raise InputError(f"{scan.name}: this sweep is too fast for that image; see its warnings.")
     timing, used, order = timing_of(scan, plan), data["used"].values, plan.order
     weights = delays.weights(timing)
     if used.sum() < order or not 1 <= weights.delays * (order - 1) < timing.bins:
@@ -127,23 +104,40 @@ def sum_pairs(
             f"max_delay_us from one bin to {timing.bins * timing.bin_us / (order - 1):g} µs "
             f"({delays.last_us:g} was given). Lower the order or the delay, or use more detectors."
         )
-    drift_px = np.zeros((scan.repeats, 2)) if drift is None else in_pixels(data, drift)
-    if drift_px.shape != (scan.repeats, 2):
-        raise InputError(f"{scan.name}: give one drift for each of its {scan.repeats} repeats.")
-    job = _Job(timing, weights, order, used, scan.shape, in_pixels(data, shift)[used], drift_px)
+    drift_px = _drift_px(scan, data, drift)
+    inside = np.ones(scan.shape, bool) if mask is None else mask
+    setup = Setup(timing, weights, order, used, in_pixels(data, shift)[used], drift_px, inside)
+    if plan.beam == "swept":
+        sums = gather_lines(scan, setup, data["counts"].values[used])
+        return _labelled(sums, data, setup, weights.values(np.inf))
     # Third order multiplies dense matrices, and BLAS would start threads of its own inside ours.
     with threadpool_limits(1 if order == 3 else None):
-        sums = _gather(scan, job, np.ones(scan.shape, bool) if mask is None else mask)
-    return _labelled(sums, data, job)
+        sums = _gather(scan, setup)
+    return _labelled(sums, data, setup, weights.values(timing.bins))
 
 
-def _gather(scan: Scan, job: _Job, mask: Marks) -> Sums:
+def _drift_px(scan: Scan, data: xr.Dataset, drift: xr.DataArray | None) -> Array:
+    """Return the drift of every repeat, given that of each repeat or of each pool of them."""
+    if drift is None:
+        return np.zeros((scan.repeats, 2))
+    drift_px = in_pixels(data, drift)
+    if "pooled" in data and len(drift_px) == data.sizes["repeat"] < scan.repeats:
+        middles = data["repeat"].values + (data["pooled"].values - 1) / 2
+        drift_px = np.transpose([np.interp(range(scan.repeats), middles, d) for d in drift_px.T])
+    if drift_px.shape != (scan.repeats, 2):
+        raise InputError(f"{scan.name}: give one drift for each of its {scan.repeats} repeats.")
+    return drift_px
+
+
+def _gather(scan: Scan, setup: Setup) -> Sums:
     scale = 1 / np.maximum(scan.visits, 1)
-    items = [(block, scale.flat[block.pixel], mask.flat[block.pixel]) for block in scan.blocks]
+    items = [(block, scale.flat[block.pixel]) for block in scan.blocks]
     total = np.zeros((*scan.shape, 2, STRETCHES))
     clsm, variance = np.zeros(scan.shape), np.zeros(scan.shape)
     signal = light = np.zeros(())
-    results = zip(scan.blocks, ordered_map(job.run, items, "reassigning"), strict=True)
+    results = zip(
+        scan.blocks, ordered_map(partial(_strip, setup), items, "reassigning"), strict=True
+    )
     for number, parts in groupby(results, key=lambda result: result[0].repeat[0]):
         repeat, frame = np.zeros_like(total), np.zeros((1, *scan.shape))
         for block, part in parts:
@@ -151,21 +145,21 @@ def _gather(scan: Scan, job: _Job, mask: Marks) -> Sums:
             frame.flat[block.pixel] = part.photons
             signal, light = signal + part.signal, light + part.light
         total += repeat
-        clsm += move(frame * (scale * scan.repeats), job.drift_px[[number]])[0]
+        clsm += move(frame * (scale * scan.repeats), setup.drift_px[[number]])[0]
         # The scatter is taken within each repeat, so that bleaching is not counted as noise.
         variance += STRETCHES * repeat[:, :, _SOFISM].var(-1, ddof=1)
     ism, sofism = total.transpose(2, 3, 0, 1)
     return Sums(clsm, ism * scan.repeats, sofism, variance, signal, light)
 
 
-def _labelled(sums: Sums, data: xr.Dataset, job: _Job) -> xr.Dataset:
-    ids = data["detector"].values[job.used]
+def _labelled(sums: Sums, data: xr.Dataset, setup: Setup, weight: Array) -> xr.Dataset:
+    ids = data["detector"].values[setup.used]
     first, second = tuples(ids.size, 2).T
     yx, parts = ("y", "x"), ("stretch", "y", "x")
     photons, squared = {"units": "photons"}, {"units": CURVE_UNITS}
-    cumulant = squared if job.order == 2 else {"units": "counts³ / bin³"}
-    applied = np.zeros(max(job.timing.delays, job.weights.delays) + 1)
-    applied[1 : job.weights.delays + 1] = job.weights.values(job.timing.bins)
+    cumulant = squared if setup.order == 2 else {"units": "counts³ / bin³"}
+    applied = np.zeros(max(setup.timing.delays, setup.weights.delays) + 1)
+    applied[1 : setup.weights.delays + 1] = weight
     return xr.Dataset(
         {
             "clsm": (yx, sums.clsm, photons),
@@ -181,7 +175,7 @@ def _labelled(sums: Sums, data: xr.Dataset, job: _Job) -> xr.Dataset:
         {
             "y": data["y"],
             "x": data["x"],
-            "delay": job.timing.delay_coordinate(applied.size - 1),
+            "delay": setup.timing.delay_coordinate(applied.size - 1),
             "pair_first": ("pair", ids[first]),
             "pair_second": ("pair", ids[second]),
         },

@@ -18,6 +18,7 @@ WOBBLING = {"nm": 3.5, "pixels": 0.07}  # a smaller amplitude is lost in the noi
 WOBBLE_SIGNIFICANT = 6.0  # high, since thousands of frequencies are tried
 BLEACHED = 0.5  # share of the first repeat's light
 _HARMLESS_HUM = 0.03  # of the whole signal
+_HARMLESS_CHANGE = 0.1  # the same; its estimate is an upper bound
 
 _CHANCE_NS = 100, 300  # gaps between photons in this range are all by chance
 _WIDEST_GATE_NS = 90  # beyond it, no gaps are left to look at
@@ -59,6 +60,12 @@ def about_contrast(plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterat
             f"light, passes the filter. Its false signal is {false / blinking.error:.1f} standard "
             f"errors, {min(false / abs(blinking.signal), 1):.0%} of the whole. Remove its source, "
             "or raise highpass_hz above it."
+        )
+    if blinking.change > max(SIGNIFICANT * blinking.error, _HARMLESS_CHANGE * blinking.signal):
+        yield (
+            "The sample drifts or bleaches from one frame to the next, which can fake up to "
+            f"{min(blinking.change / abs(blinking.signal), 1):.0%} of the signal. The verdict "
+            "allows for that, but the image does not. Take smaller frames, or lower the power."
         )
     if "wobble" in result:
         unit = result["wobble"].units

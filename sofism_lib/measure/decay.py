@@ -22,6 +22,7 @@ _LONGEST_CURVES = 10  # a slower decay is all but a constant
 _TIMES_TABULATED = 76
 _FIRST_GUESSES = slice(3, None, 4)  # of the tabulated times; every combination of them is tried
 _MOST_EVALUATIONS = 400  # in one fit
+_OF_A_CROSSING = 0.2  # a time below this share of a sweep's crossing is hardly shortened by it
 _CENTRAL_90_ERRORS = 3.29  # the width of a Gaussian's central 90 %, in standard deviations
 _CLEAR_ERRORS = 2  # a time or an amplitude must be this many errors above zero
 _LEAST_TIME_RATIO = 1.5  # two exponentials nearer than this look like one
@@ -240,6 +241,9 @@ def _fit(
     problem = _problem(best, errors, decays.inner_limits)
     if not problem and resamples > 1 and blocks.sizes["block"] < FEWEST_BLOCKS:
         problem = "too few segments or pixels for errors; measure for longer."
+    crossing_us = measured.attrs.get("crossing_us", np.inf)
+    if not problem and np.exp(best.log_times[-1]) > _OF_A_CROSSING * crossing_us:
+        problem = f"the beam leaves an emitter in {crossing_us:.3g} µs, which cuts the decay short."
     fitted = measured.copy(data=decays.curve(best))
     freedom = max(best.residual.size - components - best.amplitudes.size, 1)
     return DecayFit(

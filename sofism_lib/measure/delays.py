@@ -1,5 +1,7 @@
 """Choose the delays that go into an image."""
 
+import math
+
 import xarray as xr
 
 from .._support.labels import warn
@@ -7,6 +9,7 @@ from ..imaging.pairs import Delays
 from ..plan import Plan, timing_of
 from ..scan import Scan
 from ..settings import PAPER_DELAY_US
+from ..sweep import crossing_us
 from .metrics import FEWEST_DETECTORS, metrics
 from .verdict import blinking_in
 from .weights import matched_weights
@@ -18,8 +21,10 @@ def choose_delays(scan: Scan, plan: Plan, data: xr.Dataset, shift: xr.DataArray)
     Any warning goes into `data`, as do `s_pair` and `s_rep` if they decided.
     """
     timing = timing_of(scan, plan)
-    usual = Delays(max(min(PAPER_DELAY_US, timing.curve_us), timing.bin_us))
-    is_open = plan.max_delay_us == "auto"
+    swept = plan.beam == "swept"
+    longest_us = min(PAPER_DELAY_US, timing.curve_us, crossing_us(scan) if swept else math.inf)
+    usual = Delays(max(longest_us, timing.bin_us))
+    is_open = plan.max_delay_us == "auto" and not swept  # S_pair needs dwells
     if is_open and data["used"].sum() < FEWEST_DETECTORS:
         chosen = usual
         cause = f"With fewer than {FEWEST_DETECTORS} detectors the maximum delay cannot be chosen"

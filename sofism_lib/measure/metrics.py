@@ -16,9 +16,10 @@ from .._support.labels import of_scan
 from .._support.sequences import batches
 from .._support.workers import ordered_map
 from ..correlation.binning import bin_photons
+from ..correlation.lines import laid_out
 from ..correlation.resolved import pair_curves
-from ..imaging.moving import in_pixels, rows_reached, spread
-from ..imaging.pairs import Delays, midpoints, sum_pairs
+from ..imaging.moving import in_pixels, midpoints, rows_reached, spread
+from ..imaging.pairs import Delays, sum_pairs
 from ..imaging.reassignment import ism_image
 from ..plan import Plan, Timing, plan_of, settle, timing_of
 from ..scan import Block, Scan
@@ -71,7 +72,12 @@ def metrics(
     scan: Scan, plan: Plan, data: xr.Dataset, shift: xr.DataArray, bins_us: list[float]
 ) -> xr.Dataset:
     """Do what `stability` describes, by a plan and with data that are in order."""
-    used = data["used"].values
+    used, scan = data["used"].values, laid_out(scan, plan)
+    if plan.beam == "swept":
+        raise InputError(
+            f"{scan.name}: S_pair and S_rep are made dwell by dwell, and these data were "
+            'correlated along lines. Correlate with method="paper".'
+        )
     if used.sum() < FEWEST_DETECTORS:
         raise InputError(
             f"{scan.name}: S_pair needs {FEWEST_DETECTORS} detectors, and {used.sum()} are in use. "

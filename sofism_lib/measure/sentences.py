@@ -7,19 +7,21 @@ import xarray as xr
 
 from .._support.labels import length_unit
 from ..correlation.detectors import choose_detectors
-from ..correlation.lines import as_dwells
 from ..correlation.survey import count_photons
 from ..plan import Timing
 from ..scan import Scan
 from ..settings import Settings
+from ..sweep import has_lines
 from .cautions import mirrored_lines
 from .verdict import BLINKING
 
 
 def describe(scan: Scan) -> list[str]:
     """Return what a scan holds and anything odd about it, after counting its photons."""
-    whole_dwell = Timing(0, 0, scan.dwell_ps, 1, 0, 0.0, 0.0, 1)
-    counts = count_photons(as_dwells(scan), whole_dwell) if scan.images is None else scan.images
+    whole_dwell = Timing(
+        0, 0, scan.dwell_ps, scan.shape[1] if has_lines(scan) else 1, 0, 0.0, 0.0, 1
+    )
+    counts = count_photons(scan, whole_dwell) if scan.images is None else scan.images
     totals = counts.sum((1, 2), dtype=float)
     each = [f"{name}: {total:,.0f}" for name, total in zip(scan.layout.ids, totals, strict=True)]
     rows = [

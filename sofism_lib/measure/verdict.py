@@ -17,7 +17,10 @@ BLINKING, NO_BLINKING = "blinking", "no blinking"  # as results store the verdic
 SIGNIFICANT = 3.0  # standard errors
 HUM_SIGNIFICANT = 3.7  # noise passes it once in a million frequencies
 _FEWEST_BLOCKS = 4  # fewer give no error worth the name
-_HUM_UNCERTAINTY = 0.2  # a hum changes from one pixel to the next, so its part is only this sure
+_UNCERTAINTY = 0.2  # an artefact changes from one pixel to the next, so its part is only this sure
+# Of the mean light's product: what a sweep's jitter of 2 nm, or a saturated detector, can fake.
+_SWEEP_FLOOR = 1e-4
+_IN_LINE = 0.75  # pitches along x, within which a pair's signal does not feel the beam's motion
 _NEAR, _FAR = 0.25, 0.6  # quantiles of the distance between a pair's detectors
 _TELLING = 0.8  # far pairs must be due less than this share of the near ones' blinking
 _COMMON = 0.4  # the signal is common if it falls off by less than this share of what is due
@@ -32,12 +35,19 @@ class Blinking(NamedTuple):
     hum_hz: float  # the strongest steady oscillation; NaN if there is none
     hum_signal: float  # the false signal of all such oscillations
     common: bool  # far pairs correlate as well as near ones
+    # Under a sweep: the most that a changing sample can have faked, and the error of the rest.
+    change: float = 0.0
+    error_without_change: float = 0.0
 
     @property
     def significance(self) -> float:
-        false = max(self.hum_signal, 0)
-        error = float(np.hypot(self.error, _HUM_UNCERTAINTY * false))
-        return (self.signal - false) / max(error, _TINY)
+        hum = max(self.hum_signal, 0)
+        doubt = _UNCERTAINTY * (hum + max(self.change, 0))
+        whole = (self.signal - hum) / max(np.hypot(self.error, doubt), _TINY)
+        if self.change <= 0:
+            return float(whole)
+        rest = (self.signal - hum - self.change) / np.hypot(self.error_without_change, doubt)
+        return float(min(whole, rest))
 
     @property
     def found(self) -> bool:
@@ -79,10 +89,20 @@ def blinking_in(data: xr.Dataset) -> Blinking:
         )
     # The delays are fixed: one that was chosen to look best would flatter.
     delay_us = data["delay"].values
-    tested = (delay_us > 0) & (delay_us <= max(PAPER_DELAY_US, delay_us[1]) + ROUNDING)
+    last_us = min(PAPER_DELAY_US, data["correlation"].attrs.get("crossing_us", np.inf))
+    tested = (delay_us > 0) & (delay_us <= max(last_us, delay_us[1]) + ROUNDING)
     blocks = data["correlation_blocks"].values[:, tested].sum(1)
     hum = _hum(data, delay_us[tested])
-    return Blinking(float(blocks.mean()), _error_of_mean(blocks), *hum, _common_to_all_pairs(data))
+    found = Blinking(float(blocks.mean()), _error_of_mean(blocks), *hum, _common_to_all_pairs(data))
+    if "change_blocks" not in data:
+        return found
+    change = data["change_blocks"].values[:, tested].sum(1)
+    floor = _SWEEP_FLOOR * float(data["mean_product"]) * tested.sum()
+    return found._replace(
+        error=float(np.hypot(found.error, floor)),
+        change=float(change.mean()),
+        error_without_change=float(np.hypot(_error_of_mean(blocks - change), floor)),
+    )
 
 
 def _error_of_mean(blocks: NDArray[np.float64]) -> float:
@@ -128,7 +148,11 @@ def _common_to_all_pairs(result: xr.Dataset) -> bool:
     def per_light(pairs: NDArray[np.bool_], values: NDArray[np.float64]) -> Any:
         return values[pairs].sum(0) / max(result["pair_light"].values[pairs].sum(), _TINY)
 
-    near, far = apart <= np.quantile(apart, _NEAR), apart >= np.quantile(apart, _FAR)
+    fair = _across_the_sweep(result, positions, positions[i] - positions[j])
+    if not fair.any():
+        return False
+    near = fair & (apart <= np.quantile(apart[fair], _NEAR))
+    far = fair & (apart >= np.quantile(apart[fair], _FAR))
     signal = result["pair_signal"].values  # (pair, stretch)
     due_share = per_light(far, blinking) / per_light(near, blinking)
     due_fall = (1 - due_share) * per_light(near, signal)
@@ -136,6 +160,18 @@ def _common_to_all_pairs(result: xr.Dataset) -> bool:
     short = due_fall - fall
     is_clear = short.sum() > SIGNIFICANT * short.std(ddof=1) * np.sqrt(short.size)
     return bool(due_share < _TELLING and fall.sum() < _COMMON * due_fall.sum() and is_clear)
+
+
+def _across_the_sweep(
+    result: xr.Dataset, positions: NDArray[np.float64], offsets: NDArray[np.float64]
+) -> NDArray[np.bool_]:
+    """Mark the pairs that a sweep does not favour: it hands an emitter on to detectors along x."""
+    if "change" not in result:
+        return np.ones(len(offsets), bool)
+    used = result["used"].values
+    centred = positions[used] - positions[used].mean(0)
+    along = np.linalg.lstsq(centred, result["shift"].sel(axis="x").values[used])[0]
+    return abs(offsets @ along) < _IN_LINE * np.linalg.norm(along)
 
 
 def image_snr(result: xr.Dataset) -> float:
@@ -169,6 +205,9 @@ def brightness(data: xr.Dataset) -> xr.DataArray:
     own = np.where(both, frames, 0).sum(1, dtype=float)
     before = np.where(both, first, 0).sum(1, dtype=float)
     share = np.divide(own, before, out=np.full(own.size, np.nan), where=before > 0)
+    if "pooled" in data:
+        sizes = in_order(data["pooled"]).values
+        share *= sizes[0] / sizes
     return xr.DataArray(share, {"repeat": labelled["repeat"]}, "repeat", "brightness")
 
 
@@ -200,5 +239,6 @@ def repeats_needed(result: xr.Dataset, snr: float) -> float:
     fade = -np.polyfit(left["repeat"], np.log(left), 1)[0] if left.size > 1 else 0.0
     fade = max(fade, 1e-9) / 2  # next to none stands for none, where the formula is 0 / 0
     # (Σ qʳ)² / Σ q²ʳ over n repeats is proportional to tanh(n · fade).
-    needed = np.tanh(result.sizes["repeat"] * fade) * (snr / reached) ** 2
+    taken = int(result["pooled"].sum()) if "pooled" in result else result.sizes["repeat"]
+    needed = np.tanh(taken * fade) * (snr / reached) ** 2
     return float(np.ceil(np.arctanh(needed) / fade - ROUNDING)) if needed < 1 else np.inf
