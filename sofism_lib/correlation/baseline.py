@@ -55,16 +55,22 @@ class Group(NamedTuple):
         shapes = light[:, None] * np.polynomial.legendre.legvander(place, light.size - 1)
         return cls(light, np.linalg.qr(shapes).Q.T)
 
+    @property
+    def owed(self) -> Array:
+        """The share of v_0's term that each other term lacks, as (k,).
+
+        Scaling a frame by its own N photons takes off 1 / N of its squared mean too.
+        """
+        return self.weights**2 @ self.light / (self.light @ self.light)
+
     def sparse_terms(self) -> tuple[Terms, Array, Array]:
         """Return terms that meet each photon only three times: each frame, then v_0 and v_1.
 
         Also returns their shares in the correlation, and in the most of it that a changing sample
         can have faked.
         """
-        size = self.light.size
+        size, owed = self.light.size, self.owed
         mix = np.vstack([np.eye(size), self.weights[:2]])
-        # Scaling a frame by its own N photons takes 1 / N of its squared mean too. Give that back.
-        owed = self.weights**2 @ self.light / (self.light @ self.light)
         kept = np.append(np.ones(size), [owed[2:].sum() - 1, -1]) / (size - 2)
         trend = np.append(np.zeros(size), [owed[1], 1])
         leak = _LEAK * (trend - kept) / (size - 2 - _LEAK)

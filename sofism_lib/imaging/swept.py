@@ -147,7 +147,9 @@ def _group_terms(
     ends = np.cumsum([0, *(len(frames) - 2 for frames in groups)])
     dealt = np.arange(ends[-1]) % STRETCHES
     own, sizes = dealt[ends[number] : ends[number + 1]], np.bincount(dealt)
-    return group.weights[2:], 1 / (sizes.size * sizes[own]), own
+    shares = 1 / (sizes.size * sizes[own])
+    mix = np.vstack([group.weights[2:], group.weights[0]])
+    return mix, np.append(shares, shares @ group.owed[2:]), np.append(own, number % sizes.size)
 
 
 def _grouped(

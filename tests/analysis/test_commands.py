@@ -99,7 +99,8 @@ def test_real_beads(sofism, real_data, tmp_path):
     lost = listed - result["counts"].values  # in the last, partial bin of each pixel
     assert lost.min() == 0 and lost.sum() < 2e-3 * listed.sum()
     assert np.unravel_index(result["clsm"].values.argmax(), (50, 50)) == (14, 28)
-    assert result.attrs["verdict"] == "no blinking" and result.attrs["max_delay_us"] == 180
+    assert result.attrs["verdict"] == "no blinking"
+    assert 0 <= 180 - result.attrs["max_delay_us"] < result.attrs["bin_us"]  # bins divide a pixel
     assert "sofism_fr" not in result and "no reweighted image" in result.attrs["warnings"]
     stated = sf.reconstruct(sf.read(real_data / "beads" / "beads.ptu"), psf_fwhm_nm=250)
     assert stated.attrs["psf_source"] == "stated width" and stated.attrs["verdict"] == "no blinking"
