@@ -8,7 +8,7 @@ from .jit import kernel
 Ints = NDArray[np.int64]
 TICK_PS = 1_000_000  # of the simulated instrument's 1 MHz clock
 WRAP_PS = 2**16 * TICK_PS  # the coarse time starts again
-WRAP, DWELL, LINE = 23, 25, 26  # the markers' ids
+WRAP, DWELL, LINE, FRAME = 23, 25, 26, 28  # the markers' ids
 _RECORD_BYTES = 6
 
 

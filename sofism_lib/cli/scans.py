@@ -96,7 +96,7 @@ def info(paths: tuple[Path, ...], threads: int | None, **values: Any) -> None:
 def simulate(output: Path, threads: int | None, **values: Any) -> None:
     """Simulate a scan, photon by photon.
 
-    Writes one SPAD23 file for each repeat, scan.toml and truth.nc.
+    Writes one SPAD23 file for each repeat (one in all if the beam sweeps), scan.toml and truth.nc.
     """
     with sf.workers(threads, progress=True):
         sf.simulate.write(output, **values)

@@ -1,5 +1,7 @@
 """Emission: the photons of a run of dwells, emitter by emitter."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from ..scan import BLOCK_PHOTONS, MARGIN_PS, Photons
 from . import detector, scanner
 from .optics import REACH
 from .scene import Scene, within_reach
-from .schema import Scanner
+from .schema import Recipe, Scanner
 
 
 class Span(NamedTuple):
@@ -31,18 +33,33 @@ def photons(scene: Scene, seed: int, span: Span) -> Photons:
     motion = scanner.motion(recipe, path, span.recording)
     emitters = _emitters(scene, path, motion, span)
     stream = np.random.SeedSequence(seed, spawn_key=(span.recording, span.first))
+    window_ps = int(path.start_ps[0]), int(path.end_ps[-1])
+    return recorded(
+        partial(emit, path, motion, emitters), recipe, stream, window_ps, span.recording
+    )
 
+
+def recorded(
+    draw: Callable[[np.random.Generator, Events], int],
+    recipe: Recipe,
+    stream: np.random.SeedSequence,
+    window_ps: tuple[int, int],
+    recording: int = 0,
+) -> Photons:
+    """Pass the light that a kernel draws through the faults of the laser and the array."""
     room, count = 2 * BLOCK_PHOTONS, -1
     while count < 0:  # a rare, bright block starts again with more room
         rng = np.random.Generator(np.random.SFC64(stream))
         events = np.empty(room, np.int64)
-        count = emit(path, motion, emitters, rng, events)
+        count = draw(rng, events)
         room *= 4
     light = events[:count]
     if recipe.scanner.laser_noise:
         light = _flicker(light, recipe.scanner, rng)
-    start_ps, end_ps = int(path.start_ps[0]), int(path.end_ps[-1])
-    return detector.record(light, recipe.detector, start_ps, end_ps, rng)
+    if recipe.scanner.ripple:
+        power = scanner.ripple(recipe, light >> ELEMENT_BITS, recording)
+        light = light[rng.random(len(light)) * (1 + recipe.scanner.ripple) < power]
+    return detector.record(light, recipe.detector, *window_ps, rng)
 
 
 def _emitters(scene: Scene, path: Moves, motion: Motion, span: Span) -> Emitters:
@@ -64,7 +81,7 @@ def _emitters(scene: Scene, path: Moves, motion: Motion, span: Span) -> Emitters
         reach=REACH * light.excitation * wide,
         width=light.ism * wide,
         until_ps=last_start_ps + last % 1 * scanner.dwell_ps(recipe),
-        peaks_hz=scene.peaks_hz(near) * (1 + recipe.scanner.laser_noise),  # see _flicker
+        peaks_hz=scene.peaks_hz(near) * recipe.scanner.strongest,
         shifts=light.shifts.T.copy(),
         waits=scene.waits,
     )

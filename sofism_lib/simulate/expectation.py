@@ -54,8 +54,13 @@ def expected(
         if source.truth is None:
             raise InputError(f"{source.name} carries no truth. Give its recipe in place of it.")
         source = Recipe.model_validate_json(source.truth.attrs["recipe_json"])
-    scene = build(recipes.recipe(source))
-    recipe, blank = scene.recipe, blank_scan(scene.recipe)
+    recipe = recipes.recipe(source)
+    if recipe.swept:
+        raise InputError(
+            f"{recipe.name}: the result without noise is known only for a beam that steps. "
+            "Average the results of several seeds in its place."
+        )
+    scene, blank = build(recipe), blank_scan(recipe)
     like = None if like is None else in_order(like)
     plan = settle(blank, **_settings_of(like) | settings)
     timing = timing_of(blank, plan)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -12,16 +13,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._kernels.encode import DWELL, LINE, WRAP, WRAP_PS, encode
+from .._kernels.encode import DWELL, FRAME, LINE, WRAP, WRAP_PS, encode
 from .._support.errors import InputError
 from .._support.output import staged
 from .._support.workers import ordered_map
-from . import emission, recipes, scanner
-from .microscope import block_cuts
+from ..scan import Photons
+from . import emission, recipes, scanner, sweep
+from .microscope import block_cuts, rough_counts
 from .scene import Scene, build
-from .schema import Acquisition, Recipe
+from .schema import Recipe
 from .truth import truth
 
+Job = Callable[[], memoryview]
 # Files that may share a simulation's folder, since no reader takes them for photons.
 _HARMLESS = {".toml", ".md", ".nc", ".png", ".pdf", ".svg", ".html", ".py", ".ipynb", ".log"}
 
@@ -35,8 +38,8 @@ def write(
 ) -> Path:
     """Write the photons of `scan` to a folder, in bounded memory, and return the folder.
 
-    It gets one SPAD23 file for each repeat (one in all for a parked beam), ``scan.toml`` and
-    ``truth.nc``. An earlier simulation there is replaced. A folder with other data is refused.
+    It gets one SPAD23 file for each repeat (one in all for a parked or swept beam), ``scan.toml``
+    and ``truth.nc``. An earlier simulation there is replaced. A folder with other data is refused.
 
     Parameters
     ----------
@@ -49,28 +52,16 @@ def write(
     """
     folder = Path(directory)
     scene = build(recipes.recipe(recipe, **overrides))
-    run = scene.recipe.acquisition
     known = truth(scene, seed)
-    cuts = block_cuts(scene)
-    if run.parked:
-        names = ["point.bin"]
-        # The recording runs on for half a segment, which shows a reader that the last is whole.
-        cuts.append(slice(run.repeats, run.repeats + 1))
-    else:
-        names = [f"repeat_{number + 1:03}.bin" for number in range(run.repeats)]
-    spans = [
-        emission.Span(recording, part.start, part.stop)
-        for recording in range(len(names))
-        for part in cuts
-    ]
+    names, jobs = (_swept_files if scene.recipe.swept else _stepped_files)(scene, seed)
     with staged(folder) as scratch:
         earlier = _earlier_simulation(folder)
-        pieces = ordered_map(partial(_records, scene, seed), spans, "simulating", local=True)
+        pieces = ordered_map(lambda job: job(), jobs, "simulating", local=True)
         for name in names:
             with (scratch / name).open("wb") as file:
-                file.writelines(islice(pieces, len(cuts)))
+                file.writelines(islice(pieces, len(jobs) // len(names)))
         next(pieces, None)  # lets the threads and the progress bar go
-        (scratch / "scan.toml").write_bytes(_scan_toml(run).encode())
+        (scratch / "scan.toml").write_bytes(_scan_toml(scene.recipe).encode())
         sums = {name: _checksum(scratch / name) for name in [*names, "scan.toml"]}
         known.attrs["files"] = json.dumps(sums)
         known.to_netcdf(scratch / "truth.nc", engine="h5netcdf")
@@ -79,12 +70,38 @@ def write(
     return folder
 
 
-def _scan_toml(run: Acquisition) -> str:
+def _stepped_files(scene: Scene, seed: int) -> tuple[list[str], list[Job]]:
+    """Return the files' names, and the jobs that fill them in turn, equally many for each."""
+    run, cuts = scene.recipe.acquisition, block_cuts(scene)
+    if run.parked:
+        names = ["point.bin"]
+        # The recording runs on for half a segment, which shows a reader that the last is whole.
+        cuts.append(slice(run.repeats, run.repeats + 1))
+    else:
+        names = [f"repeat_{number + 1:03}.bin" for number in range(run.repeats)]
+    return names, [
+        partial(_stepped_records, scene, seed, emission.Span(recording, part.start, part.stop))
+        for recording in range(len(names))
+        for part in cuts
+    ]
+
+
+def _swept_files(scene: Scene, seed: int) -> tuple[list[str], list[Job]]:
+    whole = sweep.plan(scene, seed, rough_counts(scene))
+    numbers = range(len(whole.stretches))
+    return ["frames.bin"], [partial(_swept_records, whole, number) for number in numbers]
+
+
+def _scan_toml(recipe: Recipe) -> str:
     """Return what a reader needs to know, and the files do not say."""
+    run = recipe.acquisition
     if run.parked:
         timing = f"segment_ms = {run.dwell_ms}"
     else:
         timing = f"dwell_ms = {run.dwell_ms}\nstep_nm = {run.step_nm}"
+    if recipe.swept:
+        serpentine = json.dumps(recipe.scanner.bidirectional)
+        timing += f"\npixels = {list(run.pixels)}\nserpentine = {serpentine}"
     return f"clock_mhz = 1\n{timing}\nsimulated = true\n"
 
 
@@ -117,7 +134,7 @@ def _earlier_simulation(folder: Path) -> set[str]:
     return found
 
 
-def _records(scene: Scene, seed: int, span: emission.Span) -> memoryview:
+def _stepped_records(scene: Scene, seed: int, span: emission.Span) -> memoryview:
     """Simulate one block, and encode it with its markers and wraps."""
     recipe = scene.recipe
     dwells = np.arange(span.first, span.stop)
@@ -125,24 +142,34 @@ def _records(scene: Scene, seed: int, span: emission.Span) -> memoryview:
     start_ps, end_ps = int(path.start_ps[0]), int(path.end_ps[-1])
     if span.first == scanner.dwell_count(recipe):  # the half segment after the last
         end_ps = (start_ps + end_ps) // 2
-    time_ps, element = emission.photons(scene, seed, span)
-    kept = np.searchsorted(time_ps, end_ps)
-    marks = _markers(recipe, dwells, start_ps, end_ps)
-    return encode(time_ps[:kept], element[:kept], *marks).data
-
-
-def _markers(
-    recipe: Recipe, dwells: NDArray[np.int64], start_ps: int, end_ps: int
-) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Return the times and ids of a block's markers, in the order in which they are written."""
-    wraps = np.arange(max(1, start_ps // WRAP_PS), end_ps // WRAP_PS + 1) * WRAP_PS
-    marks = {WRAP: wraps[(wraps >= start_ps) & (wraps < end_ps)]}
+    marks = {}
     if not recipe.acquisition.parked:
         starts = scanner.starts_ps(recipe, dwells)
         column = dwells % recipe.acquisition.pixels[1]
-        marks[LINE] = starts[column == 0]
-        marks[DWELL] = starts
+        marks = {LINE: starts[column == 0], DWELL: starts}
+    return _encoded(emission.photons(scene, seed, span), marks, start_ps, end_ps)
+
+
+def _swept_records(whole: sweep.Sweep, number: int) -> memoryview:
+    """Simulate one stretch, and encode it with its markers and wraps."""
+    start_ps, end_ps = whole.edges_ps[number : number + 2].tolist()
+    # A frame marker at the very end shows a reader that the last line is whole.
+    frame_ps = np.append(whole.line_ps[:, 0], whole.edges_ps[-1] - 1)
+    marks = {FRAME: frame_ps, LINE: whole.line_ps.ravel()}
+    return _encoded(sweep.stretch_photons(whole, number), marks, start_ps, end_ps)
+
+
+def _encoded(
+    photons: Photons, marks: dict[int, NDArray[np.int64]], start_ps: int, end_ps: int
+) -> memoryview:
+    """Encode the photons, markers and wraps of a stretch of time. `marks` has times for each id."""
+    wraps = np.arange(max(1, start_ps // WRAP_PS), end_ps // WRAP_PS + 1) * WRAP_PS
+    marks = {
+        kind: times[slice(*np.searchsorted(times, [start_ps, end_ps]))]
+        for kind, times in ({WRAP: wraps} | marks).items()
+    }
     times = np.concatenate(list(marks.values()))
     ids = np.repeat(list(marks), [len(group) for group in marks.values()])
     order = np.argsort(times, kind="stable")
-    return times[order], ids[order]
+    kept = np.searchsorted(photons.time_ps, end_ps)
+    return encode(photons.time_ps[:kept], photons.detector[:kept], times[order], ids[order]).data

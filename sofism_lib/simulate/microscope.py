@@ -9,7 +9,7 @@ from .._support.blocks import cut
 from .._support.errors import InputError
 from ..optics.psf import FWHM_PER_SIGMA
 from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Scan
-from . import detector, dyes, emission, recipes, scanner
+from . import detector, dyes, emission, recipes, scanner, sweep
 from .optics import INNER, LAYOUT
 from .samples import Array
 from .scene import Scene, build, paint
@@ -49,6 +49,11 @@ def scan(
     """
     scene = build(recipes.recipe(recipe, **overrides))
     known = truth(scene, seed)
+    if scene.recipe.swept:
+        in_lines = rough_counts(scene)
+        held = in_lines.sum() * len(scene.drift) < _HELD_PHOTONS
+        blocks = sweep.blocks(sweep.plan(scene, seed, in_lines), held)
+        return replace(blank_scan(scene.recipe), blocks=blocks, truth=known)
     made = replace(blank_scan(scene.recipe), blocks=_blocks(scene, seed), truth=known)
     recordings = range(len(scene.drift))
     total = sum(rough_counts(scene, recording).sum() for recording in recordings)
@@ -87,15 +92,16 @@ def blank_scan(recipe: Recipe) -> Scan:
         dwell_ps=scanner.dwell_ps(recipe),
         layout=LAYOUT,
         step_nm=None if run.parked else (run.step_nm, run.step_nm),
-        stepped=not run.parked,
+        stepped=not (run.parked or recipe.swept),
         is_point=run.parked,
         source=f"recipe {recipe.name}",
+        read_with={"serpentine": recipe.scanner.bidirectional} if recipe.swept else {},
         simulated=True,
     )
 
 
 def rough_counts(scene: Scene, recording: int = 0) -> Array:
-    """Estimate the photons in each dwell of a recording, to plan the work and the memory."""
+    """Estimate the photons in each dwell or swept line of a repeat, to plan work and memory."""
     recipe, light = scene.recipe, scene.beams
     # One Gaussian, as wide as the confocal image, stands for an emitter's images on all elements.
     width = light.clsm_fwhm(INNER) / FWHM_PER_SIGMA
@@ -105,9 +111,12 @@ def rough_counts(scene: Scene, recording: int = 0) -> Array:
     rates_hz = paint(scene, heights, width, centre=still, repeat=recording, moved=still).ravel()
     rates_hz += detector.dark_rates_hz(recipe.detector).sum()
     counts = rates_hz * (recipe.acquisition.dwell_ms / 1e3)
+    if recipe.swept:
+        counts = counts.reshape(recipe.acquisition.pixels).sum(axis=1)
     if counts.max() > _DWELL_PHOTONS:
+        what = "line" if recipe.swept else "dwell"
         raise InputError(
-            f"{recipe.name}: one dwell would hold {counts.max():,.0f} photons, but the limit is "
+            f"{recipe.name}: one {what} would hold {counts.max():,.0f} photons, but the limit is "
             f"{_DWELL_PHOTONS:,.0f}. Lower dwell_ms, power_uw or dye.brightness_khz_per_uw."
         )
-    return np.broadcast_to(counts, scanner.dwell_count(recipe))
+    return counts if recipe.swept else np.broadcast_to(counts, scanner.dwell_count(recipe))

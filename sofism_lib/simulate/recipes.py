@@ -22,7 +22,9 @@ _NO_FAULTS: dict[str, Table] = {
     "detector": dict.fromkeys(
         ("dark_hz", "hot_hz", "efficiency_spread", "crosstalk", "afterpulsing", "dead_time_ns"), 0
     ),
-    "scanner": dict.fromkeys(("settling_us", "wobble_nm", "drift_nm", "laser_noise"), 0),
+    "scanner": dict.fromkeys(
+        ("settling_us", "lag_us", "wobble_nm", "drift_nm", "laser_noise", "ripple"), 0
+    ),
 }
 
 

@@ -11,7 +11,7 @@ from .schema import Sample
 
 Array = NDArray[np.float64]
 # What else follows the sample's seed, each on a random stream of its own.
-DRIFT_STREAM, BLEACHING_STREAM = 1, 2
+DRIFT_STREAM, BLEACHING_STREAM, PAUSE_STREAM = 1, 2, 3
 _KNOT_NM = 100.0  # filaments are straight between knots, which are finer than the PSF
 _UNEVEN_KNOTS = 4  # the density of labels changes over this many; assumed
 

@@ -1,7 +1,7 @@
 """Scanner: where the beam is at each moment, and where the sample has drifted to.
 
 Positions are (y, x) in nm from the first pixel. Times are on the clock of one recording: a
-repeat of a scan, or the whole of a point measurement.
+repeat of a scan, or the whole of a point measurement or of a swept scan.
 """
 
 import numpy as np
@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from .._kernels.emit import WOBBLE_STEPS, Motion, Moves
 from .._kernels.encode import TICK_PS
 from .._support.errors import InputError
+from ..scan import LINE_MARGIN, MARGIN_PS
 from . import recipes
-from .samples import DRIFT_STREAM, Array, direction
+from .samples import DRIFT_STREAM, PAUSE_STREAM, Array, direction
 from .schema import Recipe
 
 # Of a period. Steps of the golden ratio spread the phases evenly over any number of repeats.
@@ -44,6 +45,46 @@ def starts_ps(recipe: Recipe, dwells: NDArray[np.int64]) -> NDArray[np.int64]:
     """Return when the dwells of these numbers start."""
     flybacks = dwells // recipe.acquisition.pixels[1]
     return dwells * dwell_ps(recipe) + flybacks * _flyback_ps(recipe)
+
+
+def turn_ps(recipe: Recipe) -> int:
+    """Return the time between the lines of a swept beam."""
+    run = recipe.acquisition
+    return _whole_ticks_ps(recipe.scanner.turnaround * run.pixels[1] * run.dwell_ms)
+
+
+def line_period_ps(recipe: Recipe) -> int:
+    """Return the time from one swept line's start to the next one's."""
+    return recipe.acquisition.pixels[1] * dwell_ps(recipe) + turn_ps(recipe)
+
+
+def lag_ps(recipe: Recipe) -> int:
+    """Return how far a sweeping mirror is behind its markers."""
+    return round(recipe.scanner.lag_us * 1e6)
+
+
+def margin_ps(recipe: Recipe) -> int:
+    """Return how long before and after its lines a block has photons."""
+    length_ps = recipe.acquisition.pixels[1] * dwell_ps(recipe)
+    return max(round(LINE_MARGIN * length_ps), MARGIN_PS)
+
+
+def overscan(recipe: Recipe) -> float:
+    """Return the pixels by which a swept beam runs past each end of a line before it is blanked."""
+    return min(turn_ps(recipe) / 2, margin_ps(recipe)) / dwell_ps(recipe) if recipe.swept else 0.0
+
+
+def line_starts_ps(recipe: Recipe) -> NDArray[np.int64]:
+    """Return the line markers (frame, row) of a swept beam."""
+    run, period_ps = recipe.acquisition, line_period_ps(recipe)
+    ny = run.pixels[0]
+    # Frames of one length would lock any round frequency of ripple or wobble to the image.
+    rng = np.random.default_rng([recipe.sample.seed, PAUSE_STREAM])
+    longest_ticks = period_ps // TICK_PS if ny > 1 else 0
+    pauses_ps = TICK_PS * rng.integers(longest_ticks + 1, size=run.repeats)
+    pauses_ps[0] = period_ps + _whole_ticks_ps(abs(recipe.scanner.lag_us) / 1e3)
+    lines = np.arange(run.repeats * ny).reshape(-1, ny)
+    return lines * period_ps + np.cumsum(pauses_ps)[:, None]
 
 
 def moves(recipe: Recipe, dwells: NDArray[np.int64]) -> Moves:
@@ -87,8 +128,19 @@ def motion(recipe: Recipe, path: Moves, repeat: int) -> Motion:
         high=np.maximum(path.lag, 0) + swing.max(axis=0),
         settling_ps=recipe.scanner.settling_us * 1e6,
         wobble=swing,
-        wobble_steps_per_ps=recipe.scanner.wobble_hz * WOBBLE_STEPS / 1e12,
+        wobble_steps_per_ps=wobble_steps_per_ps(recipe),
     )
+
+
+def wobble_steps_per_ps(recipe: Recipe) -> float:
+    """Return how fast the beam runs through the steps of `wobble`."""
+    return recipe.scanner.wobble_hz * WOBBLE_STEPS / 1e12
+
+
+def ripple(recipe: Recipe, time_ps: NDArray[np.int64], recording: int) -> Array:
+    """Return the laser's power against its mean. Each recording meets it at another phase."""
+    periods = time_ps * (recipe.scanner.ripple_hz / 1e12) + _PHASE_PER_REPEAT * recording
+    return 1 + recipe.scanner.ripple * np.sin(2 * np.pi * periods)
 
 
 def wobble(recipe: Recipe, repeat: int) -> Array:
@@ -133,25 +185,48 @@ def beam_path(
     Returns
     -------
     xarray.Dataset
-        `y` and `x` (time) in nm from the first pixel. `time` is in µs.
+        `y` and `x` (time) in nm from the first pixel. `time` is in µs. A swept beam is
+        followed from its first line marker, and is NaN while it is blanked.
     """
     chosen = recipes.recipe(recipe, **overrides)
     time_us = sample_times(duration_ms, sample_us)
-    begun = int(duration_ms / chosen.acquisition.dwell_ms) + 1
-    path = moves(chosen, np.arange(min(dwell_count(chosen), begun)))
-    time_us = time_us[time_us * 1e6 < path.end_ps[-1]]
-    move = np.searchsorted(path.start_ps, time_us * 1e6, "right") - 1
-    since_us = time_us - path.start_ps[move] / 1e6
-    left = np.exp(-since_us / (chosen.scanner.settling_us or np.inf))
-    periods = time_us * 1e-6 * chosen.scanner.wobble_hz
+    follow = _swept_path if chosen.swept else _stepped_path
+    time_us, places = follow(chosen, time_us)
+    first_us = line_starts_ps(chosen)[0, 0] / 1e6 if chosen.swept else 0
+    periods = (first_us + time_us) * 1e-6 * chosen.scanner.wobble_hz
     step = (periods * WOBBLE_STEPS).astype(int) % WOBBLE_STEPS
-    settling = path.target[move] + path.lag[move] * left[:, None]
-    y, x = (settling + wobble(chosen, 0)[step]).T
+    y, x = (places + wobble(chosen, 0)[step]).T
     nm = {"units": "nm"}
     return xr.Dataset(
         {"y": ("time", y, nm), "x": ("time", x, nm)},
         {"time": ("time", time_us, {"units": "µs"})},
     )
+
+
+def _stepped_path(recipe: Recipe, time_us: Array) -> tuple[Array, Array]:
+    """Return those times that lie in the first repeat, and the beam's place (time, 2) at them."""
+    begun = int(time_us[-1] / 1e3 / recipe.acquisition.dwell_ms) + 2
+    path = moves(recipe, np.arange(min(dwell_count(recipe), begun)))
+    time_us = time_us[time_us * 1e6 < path.end_ps[-1]]
+    move = np.searchsorted(path.start_ps, time_us * 1e6, "right") - 1
+    since_us = time_us - path.start_ps[move] / 1e6
+    left = np.exp(-since_us / (recipe.scanner.settling_us or np.inf))
+    return time_us, path.target[move] + path.lag[move] * left[:, None]
+
+
+def _swept_path(recipe: Recipe, time_us: Array) -> tuple[Array, Array]:
+    """Return the same for a beam that sweeps."""
+    (ny, nx), period_ps = recipe.acquisition.pixels, line_period_ps(recipe)
+    time_us = time_us[time_us * 1e6 < ny * period_ps]
+    half_turn_ps = turn_ps(recipe) / 2
+    row, since_ps = np.divmod(time_us * 1e6 - lag_ps(recipe) + half_turn_ps, period_ps)
+    along = (since_ps - half_turn_ps) / dwell_ps(recipe)
+    if recipe.scanner.bidirectional:
+        along = np.where(row % 2, nx - along, along)
+    places = recipe.acquisition.step_nm * np.column_stack([row, along - 0.5])
+    past_the_ends = np.abs(along - nx / 2) > nx / 2 + overscan(recipe)
+    places[past_the_ends | (row < 0) | (row >= ny)] = np.nan
+    return time_us, places
 
 
 def sample_times(duration_ms: float, sample_us: float) -> Array:

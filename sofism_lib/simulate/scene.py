@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels.emit_tabled import Sources, Table
 from .._kernels.spots import Spots, add_spots, bleaching_dwells
 from ..optics.beams import Beams
-from . import detector, dyes, optics, samples, scanner
+from . import detector, dyes, optics, samples, scanner, tables
 from .samples import Array
 from .schema import Recipe
 
@@ -26,6 +27,14 @@ class Scene(NamedTuple):
     widening: Array  # (emitter,)
     bleached: Array  # (emitter,): after how many dwells since the first; may be infinite
     waits: Array  # see dyes.waiting_times
+    depths: Array  # those of the table
+    table: Table | None  # Gaussian beams that step need none
+
+    def sources(self, emitters: NDArray[np.int64], until_ps: Array) -> Sources:
+        """Return these emitters as the table's kernels take them."""
+        y, x, z = self.places[emitters].T.copy()
+        depth = np.interp(z, self.depths, np.arange(len(self.depths)))
+        return Sources(y, x, depth, until_ps, *dyes.relaxation(self.recipe))
 
     def peaks_hz(self, emitters: NDArray[np.int64] | slice = slice(None)) -> Array:
         """Return the heights (emitter, detector) of these emitters' images while bright."""
@@ -54,11 +63,12 @@ def build(recipe: Recipe) -> Scene:
     rng = np.random.default_rng([recipe.sample.seed, samples.BLEACHING_STREAM])
     bears = rng.standard_exponential(len(places))
 
-    swing = sum(recipe.scanner.wobble_nm)
+    swing = sum(recipe.scanner.wobble_nm) + np.array([0, scanner.overscan(recipe) * run.step_nm])
     low = -drift.max(axis=0) - swing
     high = field - drift.min(axis=0) + swing
     near = within_reach(places, light, low, high)
     places = places[near]
+    depths = tables.depths_nm(light, places[:, 2])
     return Scene(
         recipe=recipe,
         beams=light,
@@ -69,7 +79,16 @@ def build(recipe: Recipe) -> Scene:
         widening=light.widening(places[:, 2]),
         bleached=_bleached(recipe, light, places, bears[near], drift),
         waits=dyes.waiting_times(recipe),
+        depths=depths,
+        table=_table(recipe, light, depths) if recipe.swept else None,
     )
+
+
+def _table(recipe: Recipe, light: Beams, depths: Array) -> Table:
+    gains_hz = dyes.brightness_hz(recipe) * detector.efficiencies(recipe.detector)
+    # A swept beam's photons are offered anywhere, and then put on the nearest row.
+    slack_nm = np.abs(scanner.wobble(recipe, 0)).max(axis=0) + (recipe.acquisition.step_nm / 2, 0)
+    return tables.tabulate(light, depths, gains_hz * recipe.scanner.strongest, slack_nm)
 
 
 def _bleached(recipe: Recipe, light: Beams, places: Array, bears: Array, drift: Array) -> Array:
@@ -87,8 +106,13 @@ def _bleached(recipe: Recipe, light: Beams, places: Array, bears: Array, drift: 
         squared = (places[:, :2] ** 2).sum(axis=1) / run.step_nm**2
         exponent = np.minimum(squared / (2 * width**2), _LARGEST_EXPONENT)
         return dwells_in_centre * np.exp(exponent)
-    spots = Spots(places[:, :2] / run.step_nm, width, run.pixels)
-    return bleaching_dwells(spots, dwells_in_centre, drift / run.step_nm)
+    # Most emitters outlast all fast frames, and need not be followed through them.
+    most_in_a_frame = (1 + np.sqrt(2 * np.pi) * width) ** 2
+    frail = dwells_in_centre < run.repeats * most_in_a_frame
+    spots = Spots(places[frail, :2] / run.step_nm, width[frail], run.pixels)
+    bleached = np.full(len(places), np.inf)
+    bleached[frail] = bleaching_dwells(spots, dwells_in_centre[frail], drift / run.step_nm)
+    return bleached
 
 
 def paint(

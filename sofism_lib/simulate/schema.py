@@ -43,7 +43,7 @@ class Acquisition(Record):
 
     pixels: tuple[Count, Count]
     repeats: Annotated[int, Field(ge=1, le=100_000)]
-    dwell_ms: Annotated[float, Field(ge=0.01, le=1e5)]
+    dwell_ms: Annotated[float, Field(ge=0.002, le=1e5)]
     step_nm: Length
     power_uw: Annotated[float, Field(ge=0, le=1e4)]
     centre_nm: tuple[Place, Place] = (0.0, 0.0)
@@ -165,8 +165,12 @@ class Detector(Record):
 
 
 class Scanner(Record):
-    """The faults of the mirrors, the stage and the laser."""
+    """How the beam moves, and the faults of the mirrors, the stage and the laser."""
 
+    beam: Literal["stepped", "swept"] = "stepped"
+    bidirectional: bool = False
+    turnaround: Annotated[float, Field(ge=0, le=10)] = 0.25
+    lag_us: Annotated[float, Field(ge=-1e6, le=1e6)] = 0.0
     settling_us: Annotated[float, Field(ge=0, le=1e5)]
     flyback_ms: Annotated[float, Field(ge=0, le=1e3)]
     wobble_hz: Annotated[float, Field(gt=0, le=1e6)]
@@ -175,10 +179,19 @@ class Scanner(Record):
     drift_nm: Annotated[float, Field(ge=0, le=1000)]
     laser_noise: Annotated[float, Field(ge=0, le=1)]
     laser_noise_us: Annotated[float, Field(ge=1, le=1e6)]
+    ripple: Annotated[float, Field(ge=0, le=1)] = 0.0
+    ripple_hz: Annotated[float, Field(gt=0, le=1e8)] = 1000.0
+
+    @property
+    def strongest(self) -> float:
+        """The laser's highest power against its mean. Photons are drawn at it, then thinned."""
+        return (1 + self.laser_noise) * (1 + self.ripple)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         _whole_us(self.flyback_ms, "flyback_ms")
+        if self.beam == "stepped" and (self.bidirectional or self.lag_us):
+            raise ValueError('bidirectional and lag_us need beam = "swept"')
         return self
 
 
@@ -205,7 +218,7 @@ class Recipe(Record):
     detector : Detector
         The array's faults.
     scanner : Scanner
-        The faults of the mirrors, the stage and the laser.
+        How the beam moves, and the faults of the mirrors, the stage and the laser.
     buffers : dict of str to Kinetics
         The dye's blinking and bleaching in each buffer that may be chosen.
     """
@@ -220,12 +233,20 @@ class Recipe(Record):
     scanner: Scanner
     buffers: dict[str, Kinetics] = Field(default={}, repr=False)
 
+    @property
+    def swept(self) -> bool:
+        """Whether the beam sweeps: it neither steps nor is parked."""
+        return self.scanner.beam == "swept" and not self.acquisition.parked
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         run = self.acquisition
         ny, nx = run.pixels
         line_ms = nx * run.dwell_ms + self.scanner.flyback_ms
         recording_ms = run.repeats * run.dwell_ms if run.parked else ny * line_ms
+        if self.swept:  # all frames are one recording, with up to a line's pause after each
+            line_ms = nx * run.dwell_ms * (1 + self.scanner.turnaround)
+            recording_ms = run.repeats * (ny + 1) * line_ms
         if recording_ms > _LONGEST_RECORDING_MS:
             raise ValueError("one recording would last over 72 hours: lower pixels or dwell_ms")
         return self

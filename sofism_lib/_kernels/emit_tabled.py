@@ -1,0 +1,194 @@
+"""Draw the photons of blinking emitters whose images come from a table. Lengths are in nm.
+
+Photons are offered at a rate that the true one cannot exceed, its cap. The table says which of them
+a bright emitter would give, and the emitter's blinking says which of those it does give.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .avalanches import ELEMENT_BITS, ELEMENTS, Events
+from .emit import WOBBLE_STEPS
+from .jit import kernel
+
+Array = NDArray[np.float64]
+Ints = NDArray[np.int64]
+CELLS = 64  # along each side of the grid of caps; any number gives the same statistics
+
+
+class Table(NamedTuple):
+    """A bright emitter's count rates against the beam's offset from it, on grids centred on 0."""
+
+    rates_hz: NDArray[np.float32]  # (depth, y, x, element): cumulative over the elements
+    node_nm: Array  # (depth,): the spacing of those
+    caps_hz: Array  # (depth, y, x): the most that the whole array gets in or near each cell
+    cell_nm: Array  # (depth,)
+    caps_before_hz: Array  # (depth, cell + 1): the sum of the earlier cells' caps, row by row
+
+
+class Sources(NamedTuple):
+    """The emitters, and how they blink."""
+
+    y: Array
+    x: Array
+    depth: Array  # where it lies among the table's depths; a fraction mixes two of them
+    until_ps: Array  # when it bleaches
+    relaxation_hz: Array  # (term,): see `dyes.Relaxation`
+    shares: Array
+
+
+class Raster(NamedTuple):
+    """The frames, or the part of one, that a beam sweeps."""
+
+    start_ps: Ints  # (frame,): when the beam enters the first pixel of row 0
+    drift: Array  # (frame, 2)
+    top: int  # the first row
+    bottom: int  # the one after the last
+    columns: int
+    overscan: float  # the pixels that are lit before and after a line
+    bidirectional: bool
+    step_nm: float
+    dwell_ps: int
+    line_period_ps: int
+    wobble: Array  # (step, 2): one period
+    wobble_steps_per_ps: float
+
+
+@kernel
+def _element(
+    table: Table, depth: int, y: float, x: float, cap_hz: float, rng: np.random.Generator
+) -> int:
+    """Return the element that takes a photon offered at this rate and offset, or -1 if none."""
+    rates_hz = table.rates_hz
+    nodes = rates_hz.shape[1]
+    # Rounding up or down by chance is, on average, linear interpolation.
+    row = int(np.floor(y / table.node_nm[depth] + nodes // 2 + rng.random()))
+    column = int(np.floor(x / table.node_nm[depth] + nodes // 2 + rng.random()))
+    if min(row, column) < 0 or max(row, column) >= nodes:
+        return -1
+    draw = rng.random() * cap_hz
+    if draw >= rates_hz[depth, row, column, ELEMENTS - 1]:
+        return -1
+    element = 0
+    for other in range(ELEMENTS - 1):
+        element += draw >= rates_hz[depth, row, column, other]
+    return element
+
+
+@kernel
+def _blink(events: Events, sources: Sources, emitter: int, rng: np.random.Generator) -> int:
+    """Move to the front those of an emitter's sorted events that find it bright, and count them.
+
+    The chance to be bright is a sum of terms that relax, each at its rate. Finding the emitter
+    bright or dark updates them by Bayes' rule, so the chain is exact over any gap.
+    """
+    shares, relaxation_hz = sources.shares, sources.relaxation_hz
+    terms = np.zeros(len(shares))
+    terms[0] = shares[0]
+    count = before_ps = 0
+    for event in events:
+        time_ps = event >> ELEMENT_BITS
+        if time_ps >= sources.until_ps[emitter]:
+            break
+        chance = terms[0]
+        for term in range(1, len(terms)):
+            terms[term] *= np.exp(relaxation_hz[term] * (before_ps - time_ps) / 1e12)
+            chance += terms[term]
+        before_ps = time_ps
+        bright = rng.random() < chance
+        for term in range(1, len(terms)):
+            if_dark = (terms[term] - chance * shares[term]) / (1 - chance)
+            terms[term] = shares[term] if bright else if_dark
+        events[count] = event
+        count += bright
+    return count
+
+
+@kernel
+def _cell(offset_nm: float, cell_nm: float) -> int:
+    """Return the nearest cell along one axis."""
+    return int(min(max(offset_nm / cell_nm + CELLS / 2, 0), CELLS - 1))
+
+
+@kernel
+def _sweep_over(
+    raster: Raster,
+    table: Table,
+    place: tuple[float, float, int, float],
+    rng: np.random.Generator,
+    events: Events,
+) -> int:
+    """Fill `events` with a bright emitter's photons, unsorted, and count them; -1 if too many.
+
+    `place` is its y, its x, one of the table's depths, and that depth's weight. Each offer is a
+    place near the emitter, and its time is when the beam passes there. So no line costs anything.
+    """
+    emitter_y, emitter_x, depth, weight = place
+    step_nm, cell_nm = raster.step_nm, table.cell_nm[depth]
+    caps_before_hz = table.caps_before_hz[depth]
+    cell_s = weight * (cell_nm / step_nm) ** 2 * raster.dwell_ps / 1e12
+    count = 0
+    for frame in range(len(raster.start_ps)):
+        y = emitter_y + raster.drift[frame, 0]
+        x = emitter_x + raster.drift[frame, 1]
+        first = _cell((raster.top - 0.5) * step_nm - y, cell_nm)
+        last = _cell((raster.bottom - 0.5) * step_nm - y, cell_nm)
+        passed_hz = caps_before_hz[first * CELLS]
+        while True:
+            passed_hz += rng.standard_exponential() / cell_s
+            if passed_hz >= caps_before_hz[(last + 1) * CELLS]:
+                break
+            cell = 0
+            half = CELLS**2 // 2
+            while half:  # bisect
+                cell += half * (passed_hz >= caps_before_hz[cell + half])
+                half //= 2
+            cell_y, cell_x = divmod(cell, CELLS)
+            off_y = (cell_y - CELLS / 2 + rng.random()) * cell_nm
+            off_x = (cell_x - CELLS / 2 + rng.random()) * cell_nm
+            row = int(np.floor((y + off_y) / step_nm + 0.5))
+            along = (x + off_x) / step_nm + 0.5
+            lit = -raster.overscan <= along < raster.columns + raster.overscan
+            if not (lit and raster.top <= row < raster.bottom):
+                continue
+            if raster.bidirectional and row % 2:
+                along = raster.columns - along
+            time = raster.start_ps[frame] + row * raster.line_period_ps
+            time += int(along * raster.dwell_ps)
+
+            step = int(time * raster.wobble_steps_per_ps) & (WOBBLE_STEPS - 1)
+            off_y = row * step_nm - y + raster.wobble[step, 0]
+            off_x += raster.wobble[step, 1]
+            cap_hz = table.caps_hz[depth, cell_y, cell_x]
+            element = _element(table, depth, off_y, off_x, cap_hz, rng)
+            if count == len(events):
+                return -1
+            events[count] = time << ELEMENT_BITS | element
+            count += element >= 0
+    return count
+
+
+@kernel
+def emit_swept(
+    raster: Raster, table: Table, sources: Sources, rng: np.random.Generator, events: Events
+) -> int:
+    """Fill `events` and return their number, or -1 if they do not fit."""
+    count = 0
+    for emitter in range(len(sources.y)):
+        stop = count
+        below = int(sources.depth[emitter])
+        for depth in (below, below + 1):
+            weight = 1 - abs(sources.depth[emitter] - depth)
+            if weight > 0:
+                place = sources.y[emitter], sources.x[emitter], depth, weight
+                found = _sweep_over(raster, table, place, rng, events[stop:])
+                if found < 0:
+                    return -1
+                stop += found
+        if len(sources.shares) > 1 or sources.until_ps[emitter] < np.inf:
+            events[count:stop].sort()
+            stop = count + _blink(events[count:stop], sources, emitter, rng)
+        count = stop
+    return count
