@@ -46,6 +46,22 @@ def survey(time_ps: Ints, code: Bytes) -> tuple[Ints, Ints, int, int]:
 
 
 @kernel
+def steps_back(time_ps: Ints, code: Bytes, latest_ps: Ints, slack_ps: int) -> tuple[int, int]:
+    """Count the steps back in time within each code, and return the longest too.
+
+    `latest_ps` holds the time of each code's last event, and is brought up to date.
+    """
+    count = longest = 0
+    for at in range(code.size):
+        back = latest_ps[code[at]] - time_ps[at]
+        latest_ps[code[at]] = time_ps[at]
+        if back > slack_ps and code[at] < LOST:
+            count += 1
+            longest = max(longest, back)
+    return count, longest
+
+
+@kernel
 def select(
     time_ps: Ints, code: Bytes, table: Bytes, start: int, stop: int, times: Ints, detectors: Bytes
 ) -> int:
@@ -66,11 +82,11 @@ def select(
 def put_in_order(times: Ints, detectors: Bytes, first: int) -> bool:
     """Move each photon from `first` on back to its place in time. Give up if that gets costly."""
     fresh = times[max(first - 1, 0) :]
-    steps_back = 0
+    descents = 0
     for at in range(fresh.size - 1):
-        steps_back += fresh[at + 1] < fresh[at]
+        descents += fresh[at + 1] < fresh[at]
     moves_left = _MOVES_PER_PHOTON * fresh.size
-    for at in range(first, times.size if steps_back else 0):
+    for at in range(first, times.size if descents else 0):
         time, detector, place = times[at], detectors[at], at
         while place > 0 and times[place - 1] > time:
             times[place], detectors[place] = times[place - 1], detectors[place - 1]

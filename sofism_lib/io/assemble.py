@@ -79,9 +79,10 @@ def assemble(
         notes.append(f"Channels {others} are not part of the array, and were left out.")
     table = detector_table(channels)
 
-    scans = [recording for recording in recordings if is_scan(recording)]
-    points = [recording for recording in recordings if not is_scan(recording)]
-    if points and (scans or options.pixels not in (None, (1, 1))):
+    parked = options.pixels == (1, 1)  # whatever markers the scanner still sends
+    scans = [recording for recording in recordings if is_scan(recording) and not parked]
+    points = [recording for recording in recordings if recording not in scans]
+    if points and (scans or (options.pixels and not parked)):
         cure = (
             "Name only the files of one scan." if scans else "Check the markers' cables and roles."
         )

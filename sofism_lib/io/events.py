@@ -23,6 +23,7 @@ from .._kernels.read_events import (
     last_event,
     put_in_order,
     select,
+    steps_back,
     survey,
 )
 from .._support.blocks import cut
@@ -34,6 +35,9 @@ PIXEL, LINE, FRAME, LINE_STOP = 1, 2, 4, 8
 ROLES = {"pixel": PIXEL, "line": LINE, "frame": FRAME, "line_stop": LINE_STOP}
 LATEST_PS = NEVER // 2  # 26 days: sums and differences of such times still fit in 64 bits
 CHUNK_RECORDS = 1 << 16
+# A channel's time may step back by this much unremarked: some time taggers swap a few ticks.
+_SWAPPED_PS = 10_000_000
+_MOST_OVERLAP = 0.1  # of a recording; a longer step back lays one part of it over another
 _KEPT_CHUNKS = 32  # one for each element's file, and some to spare: 20 MB at most
 
 
@@ -91,15 +95,19 @@ class Recording:
         ends = self.lost_ps[:, 1]
         ends[(ends > start_ps) & (ends < stop_ps)] = stop_ps
 
-    def loader(self, table: Bytes, start_ps: int, stop_ps: int) -> Callable[[], Photons]:
-        """Return a picklable way to get the photons of a stretch. See `detector_table`."""
+    def loader(
+        self, table: Bytes, start_ps: int, stop_ps: int, share: bool = False
+    ) -> Callable[[], Photons]:
+        """Return a picklable way to get the photons of a stretch. See `detector_table`.
+
+        To `share` is to keep the chunks that reach past the stretch decoded, for its neighbours.
+        """
         first, last, photons = self.spans.T
         wanted = np.flatnonzero((first <= stop_ps) & (last >= start_ps) & (photons > 0))
-        # A chunk that is longer than the stretch will be wanted again, as by the next dim frame.
-        shared = last[wanted] - first[wanted] > stop_ps - start_ps
+        reaches_past = (first[wanted] < start_ps) | (last[wanted] > stop_ps)
         decoders = [
-            partial(_kept, self.decoders[chunk]) if keep else self.decoders[chunk]
-            for chunk, keep in zip(wanted, shared, strict=True)
+            partial(_kept, self.decoders[chunk]) if share and past else self.decoders[chunk]
+            for chunk, past in zip(wanted, reaches_past, strict=True)
         ]
         return partial(_load, decoders, int(photons[wanted].sum()), table, start_ps, stop_ps)
 
@@ -119,7 +127,8 @@ class Recording:
                 lengths = length_ps[part]
                 margin = max(MARGIN_PS, math.ceil(LINE_MARGIN * lengths.max()))
             begin, end = int(start_ps[part][0]), int(end_ps[part][-1])
-            load = self.loader(table, begin - margin, end + margin)
+            # One chunk may hold dozens of a swept beam's dim frames.
+            load = self.loader(table, begin - margin, end + margin, share=swept)
             yield Block(repeat[part], pixel[part], start_ps[part], load, lengths)
 
 
@@ -130,12 +139,16 @@ def detector_table(channels: Sequence[int]) -> Bytes:
     return table
 
 
-def index(name: str, chunks: Iterable[tuple[Decoder, Events]]) -> Recording:
-    """Survey each chunk's events, and keep only the way to decode them again."""
+def index(name: str, chunks: Iterable[tuple[Decoder, Events]], sortable_ps: float = 0) -> Recording:
+    """Survey each chunk's events, and keep only the way to decode them again.
+
+    A format whose events may be out of order by `sortable_ps` is not refused for that.
+    """
     decoders, spans, times, codes = [], [], [], []
     counts = np.zeros(256, np.int64)
     gaps: list[list[int]] = []
-    latest = 0
+    latest = steps = longest = 0
+    latest_by_code = np.full(256, -LATEST_PS)
     for decoder, (time_ps, code) in chunks:
         if not code.size:
             continue
@@ -143,6 +156,8 @@ def index(name: str, chunks: Iterable[tuple[Decoder, Events]]) -> Recording:
         if first < -LATEST_PS or last > LATEST_PS:
             raise InputError(f"{name}: its times run past 26 days. Check their unit or the clock.")
         counts += found
+        more, step_ps = steps_back(time_ps, code, latest_by_code, _SWAPPED_PS)
+        steps, longest = steps + more, max(longest, step_ps)
         if first <= last:
             decoders.append(decoder)
             spans.append((first, last, found[:MARKER].sum()))
@@ -163,6 +178,16 @@ def index(name: str, chunks: Iterable[tuple[Decoder, Events]]) -> Recording:
     sound = ~recording.loses(recording.marker_ps, recording.marker_ps)
     recording.marker_ps = recording.marker_ps[sound]
     recording.marker_roles = recording.marker_roles[sound]
+    if steps:
+        fault = f"{name}: its time runs back by up to {longest / 1e9:.4g} ms (places: {steps:,})"
+        if longest > max(sortable_ps, _MOST_OVERLAP * (recording.end_ps - recording.begin_ps)):
+            raise InputError(
+                f"{fault}, as when recordings are joined or a clock's overflows are not undone. "
+                "Export each recording on its own, with times that rise."
+            )
+        recording.notes.append(
+            f"{fault}. Events were sorted; if the clock slipped, photons overlap there."
+        )
     if counts[UNKNOWN]:
         recording.notes.append(f"{name}: passed over {counts[UNKNOWN]:,} records with unknown ids.")
     return recording

@@ -34,6 +34,10 @@ class ReadOptions(Record):
         Whether every second line runs backwards.
     pixels : (int, int)
         Lines, and pixels in a line.
+    skip_lines : int
+        Lines to drop at the start of each frame, before those of `pixels` are counted.
+    line_repeats : int
+        How many times in a row each row is scanned. Each pass over the rows is a repeat.
     ids : {"older", "newer", "newer25"}
         The scheme of SPAD23 ids, in which photons are 32-54, 0-22 or 0-24.
     channels : list of int or str
@@ -61,6 +65,12 @@ class ReadOptions(Record):
     serpentine: bool | None = _option("Every second line runs backwards.")
     pixels: tuple[Count, Count] | None = _option(
         "Lines, and pixels in a line. Default: from the header or the markers."
+    )
+    skip_lines: Annotated[int, Field(ge=0, le=10**6)] | None = _option(
+        "Lines to drop at the start of each frame. Default: 0."
+    )
+    line_repeats: Annotated[int, Field(ge=1, le=10**4)] | None = _option(
+        "Times that each row is scanned before the next. Default: 1."
     )
     ids: Literal["older", "newer", "newer25"] | None = _option(
         "SPAD23 ids: photons are 32-54, 0-22 or 0-24. Default: from the data."

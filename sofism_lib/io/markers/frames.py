@@ -1,74 +1,194 @@
-"""Group lines into frames. Frame markers may be lost, doubled or not used at all.
+"""Give each line its row and direction. A frame's first line is its top one, and runs forwards.
 
-A run is the lines from one frame marker to the next.
+The stated number of rows is a hint: frames may have more lines or fewer, each its own number.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._support.errors import InputError
-from ..events import FRAME, Ints, Recording
-from .lines import ABSENT, CURE, Lines
+from ..events import Ints
+from ..options import ReadOptions
+from .lines import ABSENT, CURE, RESTORED, Lines
+from .runs import Runs, usual_height
 
-# How much a run speaks for a height. One of exactly that height has a vote of 1.
-SEVERAL_FRAMES_VOTE = 0.5  # it needs a lost marker to explain it
-UNFINISHED_VOTE = 0.9  # recordings often stop in mid-frame
-RUNS_AHEAD = 3  # where to look for more lines, since doubled markers leave empty runs
-# A frame may have this many lines too many, or one in so many. More mean a wrong height.
-SPARE_LINES = 2
-LINES_PER_SPARE = 10
+HIDDEN = -1  # in place of the number of a line that left no marker
+UNMARKED = "lines that lost every marker (if the scanner only paused, give --pixels)"
 
 
-def run_sizes(recording: Recording, lines: Lines) -> list[int]:
-    """Count the lines before the first frame marker, and after each."""
-    marks = recording.markers(FRAME) - lines.pitch_ps / 2
-    edges = np.searchsorted(lines.begin_ps, marks)
-    return np.diff([0, *edges, lines.begin_ps.size]).tolist()
+class Rows(NamedTuple):
+    """How a frame's lines make the picture."""
+
+    ny: int
+    skip: int  # leading lines that are no rows
+    passes: int  # lines for each row
+    height: int = 0  # lines that the scanner usually makes
+
+    @property
+    def wanted(self) -> int:
+        """Lines up to the end of the last row."""
+        return self.skip + self.ny * self.passes
 
 
-def find_height(sizes_by_recording: list[list[int]]) -> int:
-    """Return the number of lines in a frame that explains the most runs."""
-    filled = [[size for size in sizes if size] for sizes in sizes_by_recording]
-    runs = [size for sizes in filled for size in sizes]
-    last_runs = [sizes[-1] for sizes in filled if sizes]
+class Repeat(NamedTuple):
+    """One line for each row from the top; fewer if the frame was short."""
 
-    def merit(ny: int) -> tuple[float, int]:
-        several = sum(size > ny and size % ny == 0 for size in runs)
-        unfinished = sum(UNFINISHED_VOTE for size in last_runs if size < ny)
-        return runs.count(ny) + SEVERAL_FRAMES_VOTE * several + unfinished, ny
-
-    return max(set(runs), key=merit, default=1)
+    start_ps: Ints  # (row, visit)
+    line: Ints  # (row,): its number in the recording, or HIDDEN
+    odd: NDArray[np.bool_]  # (row,): it runs backwards, if the scanner goes both ways
 
 
-def frames(name: str, lines: Lines, sizes: list[int], ny: int, notes: list[str]) -> Iterator[Ints]:
-    """Yield the numbers of each frame's lines. `sizes` are those of the runs."""
-    marked = len(sizes) > 1
-    sizes = list(sizes)
-    first = 0
-    for at, size in enumerate(sizes):
-        more = any(sizes[at + 1 : at + 1 + RUNS_AHEAD])
-        if 0 < size < ny and more and size + sizes[at + 1] <= ny:
-            if sizes[at + 1]:
+def stated_rows(options: ReadOptions) -> Rows:
+    """Return what the header and the options say. `ny` is 0 if they do not."""
+    ny = options.pixels[0] if options.pixels else 0
+    return Rows(ny, options.skip_lines or 0, options.line_repeats or 1)
+
+
+def find_rows(name: str, found: list[Runs], options: ReadOptions) -> Rows:
+    """Hold the stated rows against the runs of all the recordings."""
+    rows = stated_rows(options)
+    height = usual_height([runs.sizes for runs in found], rows.wanted if rows.ny else None)
+    room = (height - rows.skip) // rows.passes
+    if not rows.ny:
+        if room < 1:
+            raise InputError(
+                f"{name}: frames of {height} lines leave no row. Check --skip-lines and "
+                "--line-repeats."
+            )
+        return rows._replace(ny=room, height=height)
+    if rows.ny == 1:  # a line measurement, which has no use for frames
+        return rows._replace(height=rows.wanted)
+    times = room // rows.ny
+    parted = any(runs.marked or runs.by_pauses for runs in found)
+    if times > 1 and parted and options.line_repeats is None:
+        how_often = {2: "twice"}.get(times, f"{times} times")
+        raise InputError(
+            f"{name}: a frame has {height} lines, not {rows.wanted}. Was each row scanned "
+            f"{how_often}? Then give --line-repeats {times}. If the lines are spare, or frame "
+            f"markers were lost, give --line-repeats 1. Otherwise: {CURE}"
+        )
+    several_frames = times > 1 and all(len(runs.sizes) <= 1 for runs in found)
+    short_once = height < rows.wanted and sum(runs.sizes.count(height) for runs in found) <= 1
+    return rows._replace(height=rows.wanted if several_frames or short_once else height)
+
+
+def repeats(name: str, lines: Lines, runs: Runs, rows: Rows, notes: list[str]) -> Iterator[Repeat]:
+    """Yield each frame or, if its rows were scanned several times, each pass over them."""
+    sizes: list[int] = []
+    for line in _mended_runs(name, lines, runs, rows, notes):
+        start_ps = _starts(lines, line)
+        for top, size in _frames_in(name, line.size, runs, rows, notes):
+            sizes.append(size)
+            stop = top + min(size, rows.wanted)
+            for first in range(top + rows.skip, top + rows.skip + rows.passes):
+                place = np.arange(first, stop, rows.passes)
+                count = place if rows.ny == 1 else place - top  # one row never starts anew
+                if (start_ps[place] != ABSENT).any():
+                    yield Repeat(start_ps[place], line[place], count % 2 == 1)
+
+    # A short last frame is said to stop early, where its pixels are counted.
+    if short := [size for size in sizes[:-1] if size < rows.wanted]:
+        notes.append(
+            f"{name}: {_having(short)}, not {rows.wanted}; the last rows were taken to be missing."
+        )
+    if long := [size for size in sizes if size > rows.wanted]:
+        notes.append(
+            f"{name}: {_having(long)}, not {rows.wanted}; the last were left out. See "
+            "--skip-lines to drop leading lines instead, and --line-repeats."
+        )
+
+
+def _having(sizes: list[int]) -> str:
+    least, most = min(sizes), max(sizes)
+    who = "a frame has" if len(sizes) == 1 else f"{len(sizes)} frames have"
+    return f"{who} {least} lines" if least == most else f"{who} {least} to {most} lines"
+
+
+def _mended_runs(
+    name: str, lines: Lines, runs: Runs, rows: Rows, notes: list[str]
+) -> Iterator[Ints]:
+    """Yield the lines' numbers from each true start of a frame to the next."""
+    began, size = 0, 0
+    for at, own in enumerate(runs.sizes):
+        size += own
+        following = runs.sizes[at + 1 : at + 2]
+        if following and size + following[0] <= rows.height:
+            if not runs.by_pauses:
                 notes.append(f"{name}: ignored a frame marker in mid-frame.")
-            if at or sizes[at + 1]:
-                sizes[at + 1] += size
-                continue
-        run = np.arange(first, first + size)
-        first += size
-        extra = size % ny
-        too_long = marked and size > ny and extra > 0
-        if at == 0 and more and extra:
-            notes.append(f"{name}: it starts in mid-frame; lines left out: {extra}.")
-            run = run[extra:]
-        elif too_long and (more or extra <= SPARE_LINES or size in sizes[:at]):
-            if extra > max(SPARE_LINES, ny // LINES_PER_SPARE):
-                raise InputError(f"{name}: a frame has {size} lines, not {ny}. {CURE}")
-            notes.append(f"{name}: a frame has {size} lines, not {ny}; the last were left out.")
-            run = run[:-extra]
-        if at and len(run) > ny:
+            continue
+        if began == 0 and following and _starts_late(size, runs, rows):
+            notes.append(f"{name}: it seems to start in mid-frame; lines left out: {size}.")
+        else:
+            line = _with_hidden(
+                name, lines, runs, runs.edges[began], runs.edges[at + 1], rows, notes
+            )
+            late = runs.late[began] if runs.late[began] + line.size <= rows.height else 0
+            yield np.append(np.full(late, HIDDEN), line)
+        began, size = at + 1, 0
+
+
+def _starts_late(size: int, runs: Runs, rows: Rows) -> bool:
+    """Tell whether a first run of `size` lines lacks its top."""
+    if runs.opened or size >= rows.height or size == rows.wanted:
+        return False
+    return size < rows.wanted or runs.sizes.count(rows.height) > 1
+
+
+def _with_hidden(
+    name: str, lines: Lines, runs: Runs, first: int, stop: int, rows: Rows, notes: list[str]
+) -> Ints:
+    """Return the numbers of a run's lines, with HIDDEN wherever the scanner's beat shows one."""
+    hidden, adrift = runs.hidden[first:stop].copy(), runs.adrift[first:stop].copy()
+    hidden[0] = adrift[0] = 0
+    has_frames = rows.ny > 1
+    so_far = 0
+    for at in np.flatnonzero(hidden):
+        if has_frames and (at + so_far) % rows.height == 0:
+            hidden[at] = 0  # the way back to the top
+        so_far += hidden[at]
+    complete = has_frames and hidden.size % rows.height == 0
+    line = np.arange(first, stop)
+    if lines.length_ps is None:  # it may pause anywhere, and its losses have been counted out
+        return line if complete else np.insert(line, np.repeat(line - first, hidden), HIDDEN)
+    in_doubt = np.flatnonzero(adrift | (complete & (hidden > 0)))
+    if in_doubt.size:
+        notes.append(
+            f"{name}: a gap leaves the rows in doubt; lines left out up to the next frame."
+        )
+        line, hidden = line[: in_doubt[0]], hidden[: in_doubt[0]]
+    return np.insert(line, np.repeat(line - first, hidden), HIDDEN)
+
+
+def _starts(lines: Lines, line: Ints) -> Ints:
+    """Return the starts of a run's visits. A swept line between two others can be timed."""
+    start_ps = lines.start_ps[line]
+    hidden, known = np.flatnonzero(line == HIDDEN), np.flatnonzero(line != HIDDEN)
+    start_ps[hidden] = ABSENT
+    timed = hidden[hidden > known[0]] if lines.length_ps is not None else hidden[:0]
+    start_ps[timed, 0] = np.interp(timed, known, lines.begin_ps[line[known]])
+    lines.repairs[RESTORED] += timed.size
+    lines.repairs[UNMARKED] += hidden.size - timed.size
+    return start_ps
+
+
+def _frames_in(
+    name: str, size: int, runs: Runs, rows: Rows, notes: list[str]
+) -> list[tuple[int, int]]:
+    """Return the first line and the number of lines of each frame in a run of `size`."""
+    whole = size % rows.height == 0
+    if rows.ny > 1:
+        # Where the next marker is off the count, only the first frame is known to be in place.
+        countable = whole or len(runs.sizes) == 1
+        if not countable or size < 2 * max(rows.height, rows.wanted):
+            return [(0, size)]
+        if runs.marked:
             notes.append(f"{name}: a frame marker is missing; frames were counted by their lines.")
-        for top in range(0, len(run), ny):
-            frame = run[top : top + ny]
-            if (lines.start_ps[frame] != ABSENT).any():
-                yield frame
+        if not whole:
+            notes.append(
+                f"{name}: its {size} lines make no whole frames of {rows.height}. If it was not "
+                "cut off, its frames have another number of lines, and drift: give --pixels."
+            )
+    return [(top, min(rows.height, size - top)) for top in range(0, size, rows.height)]

@@ -8,9 +8,10 @@ from ..._support.errors import InputError
 from ..._support.limits import check_limit
 from ..events import LINE, LINE_STOP, MARKER, PIXEL, Ints, Recording, Visits, detector_table
 from ..options import ReadOptions
-from .frames import find_height, frames, run_sizes
+from .frames import HIDDEN, Repeat, Rows, find_rows, repeats, stated_rows
 from .lines import ABSENT, CURE, LOSS, Lines
 from .rhythm import find_rhythm
+from .runs import Runs, find_runs
 from .stepped import stepped_lines
 from .swept import swept_lines
 
@@ -53,10 +54,11 @@ def scan_grid(recordings: list[Recording], options: ReadOptions, notes: list[str
     if ny and nx:
         check_limit("pixels", ny * nx, fullest.name, "Check the header and --pixels.")
     stepped = fullest.markers(PIXEL).size > fullest.markers(LINE).size / 2
+    stated = stated_rows(options).wanted if ny else None
     if stepped:
-        found = _in_one_rhythm(recordings, fullest, nx, notes)
-    elif options.pixels:
-        found = {each: swept_lines(each, options.pixels, dwell_ps) for each in recordings}
+        found = _in_one_rhythm(recordings, fullest, nx, dwell_ps, notes)
+    elif stated and nx:
+        found = {each: swept_lines(each, (stated, nx), dwell_ps) for each in recordings}
     else:
         raise InputError(
             f"{fullest.name}: it has line markers but no pixel markers. Give --pixels."
@@ -66,71 +68,108 @@ def scan_grid(recordings: list[Recording], options: ReadOptions, notes: list[str
     for recording, lines in found.items():
         _check_alike(recording.name, (nx, lines.pitch_ps), fullest.name, (nx, model.pitch_ps))
     dwell_ps = _dwell(fullest.name, model, dwell_ps, stepped, notes)
-    sizes = {recording: run_sizes(recording, lines) for recording, lines in found.items()}
-    ny = ny or find_height(list(sizes.values()))
-    check_limit("pixels", ny * nx, fullest.name, CURE)
+    runs = {recording: find_runs(recording, lines, stated) for recording, lines in found.items()}
+    rows = find_rows(fullest.name, list(runs.values()), options)
+    check_limit("pixels", rows.ny * nx, fullest.name, CURE)
 
     visits: list[tuple[Recording, Visits]] = []
-    what, in_a_line = ("dwells", nx) if stepped else ("lines", 1)
     for recording, lines in found.items():
         name = recording.name
-        notes += [f"{name}: {fault}: {count}." for fault, count in lines.repairs.items() if count]
         if lines.length_ps is None:
             _drop_unfinished(recording, lines.start_ps, dwell_ps)
         elif _ends_in_a_line(recording, lines, lines.length_ps):
             lines.start_ps[-1] = ABSENT
             notes.append(f"{name}: it ends within a line, which was left out.")
+        own = list(repeats(name, lines, runs[recording], rows, notes))
+        check_limit("repeats", len(visits) + len(own), name, CURE)
+        check_limit(
+            "dwells", (len(visits) + len(own)) * rows.ny * lines.start_ps.shape[1], name, CURE
+        )
+        notes += [f"{name}: {fault}: {count}." for fault, count in lines.repairs.items() if count]
+        notes += _doubts(name, runs[recording], rows, nx, options)
         lost = 0
-        for frame in frames(name, lines, sizes[recording], ny, notes):
-            repeat = len(visits)
-            usable = _usable(recording, lines, frame, repeat, dwell_ps, bool(options.serpentine))
-            reached = int(np.flatnonzero(lines.start_ps[frame] != ABSENT)[-1]) + 1
-            lost += reached - usable.pixel.size
-            if reached < ny * in_a_line:
-                notes.append(
-                    f"{name}: repeat {repeat + 1} stops early, after "
-                    f"{reached * nx // in_a_line:,} of {ny * nx:,} pixels."
-                )
+        for repeat in own:
+            usable = _usable(recording, lines, repeat, len(visits), dwell_ps, options)
+            reached = int(np.flatnonzero(repeat.start_ps != ABSENT)[-1]) + 1
+            lost += (reached if repeat is own[-1] else repeat.start_ps.size) - usable.pixel.size
             if usable.pixel.size:
                 visits.append((recording, usable))
+        if own and (pixels := reached if stepped else reached * nx) < rows.ny * nx:
+            notes.append(
+                f"{name}: repeat {len(visits)} stops early, after {pixels:,} of "
+                f"{rows.ny * nx:,} pixels, so it lacks its last lines."
+            )
         if recording.lost_ps.size or lost:
             cause = LOSS if recording.lost_ps.size else "a run of markers is missing"
-            notes.append(f"{name}: {cause}; {what} left out: {lost}.")
-        check_limit("dwells", len(visits) * ny * in_a_line, name, CURE)
+            notes.append(f"{name}: {cause}; {'dwells' if stepped else 'lines'} left out: {lost}.")
     if not visits:
-        raise InputError(f"{fullest.name}: its markers leave no whole {what}. {CURE}")
-    return Grid((ny, nx), len(visits), dwell_ps, stepped, visits)
+        raise InputError(f"{fullest.name}: its markers leave no whole dwell or line. {CURE}")
+    return Grid((rows.ny, nx), len(visits), dwell_ps, stepped, visits)
+
+
+def _doubts(name: str, runs: Runs, rows: Rows, nx: int, options: ReadOptions) -> list[str]:
+    """Say where the frames rest on a guess, since no marker lies between them."""
+    if runs.by_pauses and (runs.marked or not options.pixels):
+        return [
+            f"{name}: no frame marker lies between its frames, so they were told by its pauses. "
+            "--pixels settles it."
+        ]
+    if len(runs.sizes) != 1 or rows.ny == 1:
+        return []
+    if runs.marked and not options.pixels and rows.ny > nx and rows.ny % nx == 0:
+        return [
+            f"{name}: its {rows.ny} lines were taken for one tall frame, but could be square "
+            "frames whose frame marker was lost. --pixels settles it."
+        ]
+    expected = options.frame_marker and not runs.marked and options.line_repeats is None
+    if expected and runs.sizes[0] >= 2 * rows.height:
+        return [
+            f"{name}: it has no frame markers, so frames were counted by their lines. If each "
+            "row was scanned several times, give --line-repeats."
+        ]
+    return []
 
 
 def _in_one_rhythm(
-    recordings: list[Recording], fullest: Recording, nx: int | None, notes: list[str]
+    recordings: list[Recording],
+    fullest: Recording,
+    nx: int | None,
+    dwell_ps: int | None,
+    notes: list[str],
 ) -> dict[Recording, Lines]:
     """Return the lines of stepped recordings, which must keep the rhythm of the fullest."""
-    rhythm = find_rhythm(fullest, nx, notes)
+    rhythm = find_rhythm(fullest, nx, dwell_ps, notes)
     for other in recordings:
         has_rhythm = other.markers(LINE).size > END_MARKERS and other.markers(PIXEL).size
         if has_rhythm and other is not fullest:
-            own = find_rhythm(other, nx, [])
+            own = find_rhythm(other, nx, dwell_ps, [])
             expected = rhythm.nx, rhythm.pitch_ps
             _check_alike(other.name, (own.nx, own.pitch_ps), fullest.name, expected)
     return {recording: stepped_lines(recording, rhythm) for recording in recordings}
 
 
 def _usable(
-    recording: Recording, lines: Lines, frame: Ints, repeat: int, dwell_ps: int, serpentine: bool
+    recording: Recording,
+    lines: Lines,
+    repeat: Repeat,
+    number: int,
+    dwell_ps: int,
+    options: ReadOptions,
 ) -> Visits:
-    """Return those of a frame's visits that lost no data, in order of time."""
+    """Return those of a repeat's visits that lost no data, in order of time."""
     nx = lines.nx
-    row, column = np.nonzero(lines.start_ps[frame] != ABSENT)
-    line = frame[row]
-    start_ps = lines.start_ps[line, column]
-    length_ps = np.full(line.size, dwell_ps) if lines.length_ps is None else lines.length_ps[line]
-    if serpentine:
-        column = np.where(row % 2, nx - 1 - column, column)
+    row, column = np.nonzero(repeat.start_ps != ABSENT)
+    start_ps = repeat.start_ps[row, column]
+    length_ps = np.full(row.size, dwell_ps)
+    if lines.length_ps is not None:
+        line = repeat.line[row]
+        length_ps = np.where(line == HIDDEN, round(nx * lines.pitch_ps), lines.length_ps[line])
+    if options.serpentine:
+        column = np.where(repeat.odd[row], nx - 1 - column, column)
     pixel = row * nx + column
     good = np.flatnonzero(~recording.loses(start_ps, start_ps + length_ps))
     good = good[np.argsort(start_ps[good], kind="stable")]
-    return Visits(np.full(good.size, repeat), pixel[good], start_ps[good], length_ps[good])
+    return Visits(np.full(good.size, number), pixel[good], start_ps[good], length_ps[good])
 
 
 def _check_alike(name: str, own: tuple[int, float], other: str, its: tuple[int, float]) -> None:

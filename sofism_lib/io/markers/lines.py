@@ -24,6 +24,8 @@ class Lines(NamedTuple):
     start_ps: Ints  # (line, visit): each visit's start, or ABSENT
     nx: int
     pitch_ps: float
+    period_ps: float
+    slack_ps: float  # a gap this near to whole periods keeps the beat; another is a pause
     repairs: Counter[str]
     length_ps: Ints | None = None  # (line,), if the beam sweeps
 

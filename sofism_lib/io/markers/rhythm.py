@@ -13,6 +13,7 @@ SAME_PITCHES = 1 / 20  # markers nearer than this are one event
 EARLY_PITCHES = 1 / 4  # a pixel marker may come this long before its line is due
 LEAD_SLACK_PITCHES = 1 / 4  # a line marker this near to a pitch ahead starts a dwell itself
 SIGMA_PER_DEVIATION = 1.5  # a Gaussian's standard deviation over its median absolute one
+RARE_SHARE = 1 / 4  # lines of two markers have half of all gaps within them; fewer are strays
 LAST_LINE_VOTE = 0.5  # it may be unfinished or have a closing marker, so it only breaks a tie
 
 
@@ -39,10 +40,12 @@ def first_pixels(pixels: Ints, begins: Ints, pitch: float) -> Ints:
     return np.searchsorted(pixels, begins - EARLY_PITCHES * pitch)
 
 
-def find_rhythm(recording: Recording, nx: int | None, notes: list[str]) -> Rhythm:
+def find_rhythm(
+    recording: Recording, nx: int | None, dwell_ps: int | None, notes: list[str]
+) -> Rhythm:
     """Measure the rhythm of a recording with pixel markers."""
     name = recording.name
-    pitch, jitter = _pitch_and_jitter(recording, nx)
+    pitch, jitter = _pitch_and_jitter(recording, nx, dwell_ps)
     pixels = single(recording.markers(PIXEL), SAME_PITCHES * pitch)
     lines = single(recording.markers(LINE), SAME_PITCHES * pitch)
     if not lines.size:
@@ -72,12 +75,20 @@ def find_rhythm(recording: Recording, nx: int | None, notes: list[str]) -> Rhyth
     return Rhythm(nx, pitch, jitter, period, lead, surplus=max(0, count - nx))
 
 
-def _pitch_and_jitter(recording: Recording, nx: int | None) -> tuple[float, float]:
-    pixels = recording.markers(PIXEL)
+def _pitch_and_jitter(
+    recording: Recording, nx: int | None, dwell_ps: int | None
+) -> tuple[float, float]:
+    pixels, lines = recording.markers(PIXEL), recording.markers(LINE)
     all_gaps = np.diff(pixels)
-    line_of = np.searchsorted(recording.markers(LINE), pixels, "right")
+    line_of = np.searchsorted(lines, pixels, "right")
     within_a_line = np.diff(line_of) == 0
     gaps = all_gaps[within_a_line] if within_a_line.any() and nx != 1 else all_gaps
+    if nx in (None, 2) and np.sum(within_a_line) <= RARE_SHARE * within_a_line.size:
+        # With one pixel marker to a line, only a line marker that stands in can show the pitch.
+        leads = pixels[line_of > 0] - lines[line_of[line_of > 0] - 1]
+        shortest = (1 - LEAD_SLACK_PITCHES) * (dwell_ps or 0)
+        if typical(leads) > max(shortest, SAME_PITCHES * spacing(all_gaps)):
+            gaps = leads
     pitch = spacing(gaps) or spacing(all_gaps)
     if not pitch:
         raise InputError(

@@ -60,7 +60,8 @@ def stepped_lines(recording: Recording, rhythm: Rhythm) -> Lines:
                 mended += 1
     if mended > max(MOST_MENDED_LINES, MOST_MENDED_SHARE * begins.size):
         raise InputError(f"{recording.name}: most of its lines do not have {nx} pixels. {CURE}")
-    return Lines(begins, starts, nx, pitch, repairs)
+    slack = pitch / 2 + SLIP_SIGMAS * rhythm.jitter_ps
+    return Lines(begins, starts, nx, pitch, rhythm.period_ps, slack, repairs)
 
 
 def _dwell_markers(times: Ints, begin: int, rhythm: Rhythm) -> Ints:

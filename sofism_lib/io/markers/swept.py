@@ -5,8 +5,7 @@ from collections import Counter
 import numpy as np
 
 from ..._support.errors import InputError
-from ..._support.limits import check_limit
-from ..events import FRAME, LINE, LINE_STOP, Ints, Recording
+from ..events import LINE, LINE_STOP, Ints, Recording
 from .lines import (
     ABSENT,
     BOUNCES_IN_A_GAP,
@@ -35,9 +34,7 @@ def swept_lines(recording: Recording, shape: tuple[int, int], dwell_ps: int | No
     period = spacing(np.diff(all_begins)) or float(recording.end_ps - all_begins[0] + 1)
     begins = single(all_begins, period / BOUNCES_IN_A_GAP)
     stops = single(all_stops, period / BOUNCES_IN_A_GAP)
-    before = np.searchsorted(begins, stops) - 1
-    lengths = (stops - begins[before])[before >= 0]
-    length = typical(lengths, otherwise=nx * (dwell_ps or 0))
+    length = line_length(begins, stops) or nx * (dwell_ps or 0)
     if not length:
         raise InputError(
             f"{name}: no marker ends its lines. Give --dwell-ms or --line-stop-marker."
@@ -53,27 +50,15 @@ def swept_lines(recording: Recording, shape: tuple[int, int], dwell_ps: int | No
     unused = all_begins.size + all_stops.size - begins.size - pairs
     repairs = Counter({RESTORED: lone, IGNORED: unused})
 
-    lines: list[tuple[float, float]] = []  # each one's begin and length
-    pitch = length / nx
-    frames = np.searchsorted(recording.markers(FRAME), begins + pitch / 2)
-    row = 0
-    for at, (begin, end) in enumerate(zip(begins.tolist(), ends.tolist(), strict=True)):
-        same_frame = at > 0 and frames[at] == frames[at - 1]
-        row = row % ny if same_frame else 0
-        # Within a frame the scanner keeps its beat, so a skipped beat is a line with no markers.
-        beats = (begin - lines[-1][0]) / period if row else 1
-        whole = round(beats)
-        if 1 < whole <= ny - row and abs(beats - whole) < SKIP_SLACK_PERIODS:
-            check_limit("dwells", len(lines) + whole, name, CURE)
-            hidden = np.linspace(lines[-1][0], begin, whole + 1)[1:-1]
-            lines += [(time, length) for time in hidden]
-            repairs[RESTORED] += hidden.size
-            row += hidden.size
-        lines.append((begin, length if end == ABSENT else end - begin))
-        row += 1
-    begins = np.array([begin for begin, _ in lines], np.int64)
-    lengths = np.array([span for _, span in lines], np.int64)
-    return Lines(begins, begins[:, None].copy(), nx, pitch, repairs, lengths)
+    lengths = np.where(ends == ABSENT, round(length), ends - begins)
+    slack = SKIP_SLACK_PERIODS * period
+    return Lines(begins, begins[:, None].copy(), nx, length / nx, period, slack, repairs, lengths)
+
+
+def line_length(begins: Ints, stops: Ints) -> float:
+    """Return the usual time from a line's start marker to its stop marker, or 0 with none."""
+    before = np.searchsorted(begins, stops) - 1
+    return typical(stops[before >= 0] - begins[before[before >= 0]])
 
 
 def _pair(begins: Ints, stops: Ints, length: float, period: float, ny: int) -> tuple[Ints, Ints]:

@@ -1,6 +1,7 @@
 """Pi Imaging SPAD23 time tags: binary, text, numbered parts, and one text file per element."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -60,9 +61,10 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
     fullest = max(bodies, key=lambda body: body.size)
     used = [body for body in bodies if body.element < ELEMENTS]
     notes = [f"{body.file.name}: {body.note}" for body in used if body.note]
+    step_nm = None
     if fullest.per_element:
         ids, form = "older", "text for each element"
-        options = options.over(*_scan_parameters(fullest.file))
+        options, step_nm = _with_scan_parameters(fullest.file, options)
     else:
         ids = options.ids or find_ids(fullest)
         form = "text" if fullest.text else "binary"
@@ -95,7 +97,8 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
         notes.append(f"The map of these 25 channels is unknown, and {taken}; see --channels.")
     layout = tagged_layout(fullest.file.name, channels, options)
     options = options.replace(ids=ids)
-    return assemble(recordings, channels, layout, options, f"SPAD23 {form}", notes)
+    scan = assemble(recordings, channels, layout, options, f"SPAD23 {form}", notes)
+    return replace(scan, step_nm=scan.step_nm or step_nm)
 
 
 def _fine_range(body: Body, codes: Bytes) -> float:
@@ -144,8 +147,10 @@ def _by_element(
     return groups
 
 
-def _scan_parameters(file: File) -> tuple[dict[str, Any], Path]:
-    """Return the options in the scanParameters.csv beside a file, and its path."""
+def _with_scan_parameters(
+    file: File, options: ReadOptions
+) -> tuple[ReadOptions, tuple[float, float] | None]:
+    """Fill the options from the scanParameters.csv beside a file. Return its y and x steps too."""
     path = file.path.with_name("scanParameters.csv")
     lines = read_text(path).splitlines() if path.is_file() else []
     rows = [re.split("[,;\t]", line) for line in lines]
@@ -156,7 +161,22 @@ def _scan_parameters(file: File) -> tuple[dict[str, Any], Path]:
     stored: dict[str, Any] = {"clock_mhz": found.get("lf"), "dwell_ms": found.get("dt")}
     if "nx" in found and "ny" in found:
         stored["pixels"] = found["ny"], found["nx"]
-    return stored, path
+    if options.step_nm or not found.get("dx"):
+        return options.over(stored, path), None
+    y_nm, x_nm = (_step_nm(found.get(key) or found["dx"], path) for key in ("dy", "dx"))
+    if not (y_nm or x_nm):  # the beam is parked
+        return options.over(stored | {"pixels": (1, 1)}, path), None
+    return options.over(stored, path), (y_nm or x_nm, x_nm or y_nm)
+
+
+def _step_nm(micrometres: str, path: Path) -> float:
+    try:
+        step_nm = abs(float(micrometres)) * 1e3
+    except ValueError:
+        step_nm = np.nan
+    if not np.isfinite(step_nm):
+        raise InputError(f"{path}: a step is {micrometres!r}, not a number of µm. Give --step-nm.")
+    return float(f"{step_nm:.7g}")
 
 
 FORMAT = Format("SPAD23 time tags", (), recognise)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._kernels.read_spad23 import RECORD_BYTES, parse, safe_cut
+from ...._kernels.read_spad23 import EPOCH, RECORD_BYTES, parse, safe_cut
 from ...._support.errors import InputError
 from ...events import CHUNK_RECORDS, UNKNOWN, Bytes, Decoder, Events, Recording, index
 from ...files import PIECE_BYTES, File, FirstPass
@@ -56,7 +56,7 @@ def _length(body: Body) -> int:
 def index_streams(streams: list[Stream], first_pass: FirstPass) -> Recording:
     """Index streams that run side by side as one recording."""
     chunks = chain.from_iterable(_chunks(stream, first_pass) for stream in streams)
-    return index(streams[0].bodies[0].file.name, chunks)
+    return index(streams[0].bodies[0].file.name, chunks, EPOCH * streams[0].period_ps)
 
 
 def _chunks(stream: Stream, first_pass: FirstPass) -> Iterator[tuple[Decoder, Events]]:
