@@ -21,6 +21,7 @@ dependencies:
   - numpy>=2.0
   - pandas>=2.2.2
   - papermill>=2.6
+  - psutil>=6.0
   - ptufile>=2025.5.10
   - pydantic>=2.8
   - pyyaml>=6.0

@@ -9,7 +9,7 @@
 # %% [markdown] tags=["hide-all-code"]
 # # Scan report
 #
-# Can this scan's SOFISM image be believed, and is the instrument well?
+# Is the instrument well, and can this scan's SOFISM image be believed?
 
 # %% tags=["parameters"]
 input_path = None  # a scan: a file, a list of files or a folder; by default a simulated one
@@ -54,6 +54,8 @@ sf.save(result, output_dir)
 report = sf.runner.Report(
     "scan_report", output_dir, seed=None if input_path else seed, simulated=scan.simulated
 )
+measured = {"kind": "measured"}  # every row here comes from the photons alone
+report.health(result)
 report.verdict(result)
 
 # %%
@@ -145,15 +147,8 @@ if "correlation" in result:
         caption += " and ".join(f"{time:.3g} ± {error:.2g} µs" for time, error in times)
         caption += "." if fit.ok else f". Do not trust this fit: {fit.problem}"
         for number, (time, error) in enumerate(times, 1):
-            report.add(
-                "scan",
-                f"Decay time {number}",
-                time,
-                unit="µs",
-                error=error,
-                kind="input",
-                note=fit.problem,
-            )
+            quantity = f"Decay time {number}"
+            report.add("scan", quantity, time, unit="µs", error=error, note=fit.problem, **measured)
     weight = result["delay_weight"][1:]
     delay.fill_between(weight["delay"], weight / weight.max(), color="0.85", label="weight")
     if result["used"].sum() >= 5:
@@ -214,13 +209,13 @@ if "sofism" in result:
 # These rows are also in `results.csv`, and all the data in `result.nc`.
 
 # %%
-report.add(
-    "scan", "Counts on the used detectors", float(result["counts"][result["used"].values].sum())
-)
+counted = float(result["counts"][result["used"].values].sum())
+report.add("scan", "Counts on the used detectors", counted, **measured)
 if "sofism" in result:
     found = result.attrs
     evidence = f"{found['significance']:.1f} standard errors"
-    report.finding("scan", "The sample blinks", found["verdict"] == "blinking", evidence)
+    blinks = found["verdict"] == "blinking"
+    report.finding("scan", "The sample blinks", blinks, evidence, **measured)
     for quantity, value, its_unit in [
         ("Signal-to-noise ratio on features", found["snr"], ""),
         (f"Repeats for a ratio of {found['target_snr']:g}", found["repeats_needed"], ""),
@@ -230,5 +225,5 @@ if "sofism" in result:
         ("Largest drift", float(np.hypot(*result["drift"].values.T).max()), unit),
         ("Light left in the last repeat", 100 * float(left[-1]), "%"),
     ]:
-        report.add("scan", quantity, value if np.isfinite(value) else None, unit=its_unit)
+        report.add("scan", quantity, value, unit=its_unit, **measured)
 report.table()

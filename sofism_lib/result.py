@@ -15,6 +15,7 @@ from ._support.output import staged
 from .scan import Scan
 
 FORMAT_VERSION = 1
+FILES = ("result.nc", "overview.png", "images.ome.tif")
 IMAGES = ("clsm", "ism", "sofism", "sofism_fr", "sofism_error")
 
 
@@ -25,11 +26,18 @@ def origin_of(scan: Scan) -> dict[str, Any]:
     origin = {
         "format_version": FORMAT_VERSION,
         "sofism_version": __version__,
+        "scan_name": scan.label,
         "source": scan.source,
         "inputs": "\n".join(f"{checksum}  {name}" for name, checksum in scan.inputs),
         "simulated": scan.simulated,
     }
     return as_attrs(known | given | origin)
+
+
+def name_of(result: xr.Dataset) -> str:
+    """Return the name of a result's scan. The first release recorded only its files."""
+    files = [line.split("  ", 1)[-1] for line in result.attrs.get("inputs", "").splitlines()]
+    return result.attrs.get("scan_name") or " to ".join(dict.fromkeys(files[:1] + files[-1:]))
 
 
 def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:

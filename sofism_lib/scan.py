@@ -95,6 +95,8 @@ class Scan:
         The format's name.
     inputs : tuple of (str, str)
         Each file's name and SHA-256.
+    label : str
+        The name of its folder, or of its one file.
     read_with : mapping
         The reading options as they were finally used.
     defaults : mapping
@@ -124,14 +126,12 @@ class Scan:
     notes: tuple[str, ...] = ()
     simulated: bool = False
     truth: "xr.Dataset | None" = None
+    label: str = ""
 
     @property
     def name(self) -> str:
         """What to call the scan in a message."""
-        if not self.inputs:
-            return "simulated scan" if self.simulated else "scan"
-        more = len(self.inputs) - 1
-        return self.inputs[0][0] + (f" and {more} more" if more else "")
+        return self.label or ("simulated scan" if self.simulated else "scan")
 
     @property
     def dwell_ms(self) -> float:
@@ -203,7 +203,9 @@ class Scan:
     def _summary(self) -> list[tuple[str, str]]:
         rows = [("source", self.source + (" (simulated photons)" if self.simulated else ""))]
         if self.inputs:
-            rows.append(("files", self.name))
+            first, last = self.inputs[0][0], self.inputs[-1][0]
+            files = f"{len(self.inputs)}, from {first} to {last}" if self.inputs[1:] else first
+            rows += [("name", self.name), ("files", files)]
         if self.is_point:
             rows.append(("point", f"{self.repeats} segments of {self.dwell_ms:g} ms"))
         else:

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """A file or a setting is wrong. The message names it, the cause and the cure."""
 
 
+class Fault(str):
+    """A warning that blames the instrument, and not the sample or the analysis."""
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """Return a sentence that offers the valid name nearest to a mistyped one."""
     names = sorted(valid)

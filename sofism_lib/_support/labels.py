@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from .errors import InputError, log
+from .errors import Fault, InputError, log
 
 AXES = ["y", "x"]
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -125,9 +125,16 @@ def _as_text(value: object) -> str:
 
 
 def warn(data: xr.Dataset, notes: Iterable[str]) -> None:
-    """Log each note and add it, as one line, to the dataset's `warnings`."""
+    """Log each note and add it, as one line, to the dataset's `warnings`.
+
+    A `Fault` goes into its `instrument_faults` too.
+    """
     lines = data.attrs.get("warnings", "").splitlines()
+    faults = data.attrs.get("instrument_faults", "").splitlines()
     for note in notes:
         lines.append(" ".join(_as_text(note).splitlines()))
         log.warning("%s", lines[-1])
+        if isinstance(note, Fault):
+            faults.append(lines[-1])
     data.attrs["warnings"] = "\n".join(lines)
+    data.attrs["instrument_faults"] = "\n".join(faults)

@@ -1,13 +1,19 @@
 """Write a command's output whole or not at all."""
 
 import os
+import platform
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
+
 from .errors import InputError
+
+_UNFINISHED = f".unfinished-{zlib.crc32(platform.node().encode()):08x}-"  # on this machine
 
 
 @contextmanager
@@ -23,7 +29,8 @@ def staged(directory: str | os.PathLike[str]) -> Iterator[Path]:
         created = [folder for folder in (target, *target.parents) if not folder.exists()]
         target.mkdir(parents=True, exist_ok=True)
         # Inside the target, so that the last step is a rename on one file system.
-        scratch = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=target))
+        scratch = Path(tempfile.mkdtemp(prefix=f"{_UNFINISHED}{os.getpid()}-", dir=target))
+        _clear_abandoned(target)
         yield scratch
         moves = {
             file: target / file.relative_to(scratch)
@@ -47,6 +54,14 @@ def staged(directory: str | os.PathLike[str]) -> Iterator[Path]:
         for folder in created:
             with suppress(OSError):  # it is not empty
                 folder.rmdir()
+
+
+def _clear_abandoned(target: Path) -> None:
+    """Delete the scratch folders that killed processes of this machine left behind."""
+    for folder in target.glob(f"{_UNFINISHED}*"):
+        process = folder.name.removeprefix(_UNFINISHED).partition("-")[0]
+        if process.isdecimal() and not psutil.pid_exists(int(process)):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def check_writable(directory: str | os.PathLike[str]) -> None:

@@ -95,6 +95,11 @@ def asked_threads() -> int | None:
     return _current.get().threads
 
 
+def on_cluster() -> bool:
+    """Return whether `workers` was given a Dask cluster."""
+    return _current.get().client is not None
+
+
 def thread_count() -> int:
     """Return how many threads to use on this machine."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

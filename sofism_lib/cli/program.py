@@ -12,7 +12,7 @@ import sofism_lib as sf
 
 from .._support.errors import InputError, log
 from .notebooks import lab, reproduce, run
-from .scans import correlate, info, reconstruct, simulate
+from .scans import batch, correlate, info, reconstruct, simulate
 
 FAILED_NOTEBOOK = 1
 WRONG_INPUT = 2  # as click gives for a wrong flag
@@ -20,7 +20,7 @@ INTERRUPTED = 130  # as a shell gives after Ctrl-C
 
 
 @click.group(
-    commands=[reconstruct, correlate, info, simulate, run, reproduce, lab],
+    commands=[reconstruct, batch, correlate, info, simulate, run, reproduce, lab],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(sf.__version__, prog_name="sofism")
@@ -29,7 +29,7 @@ def commands() -> None:
 
 
 def main() -> None:
-    """Run the command. Status 2 means a wrong input or setting, and 1 a failed notebook."""
+    """Run the command. Status 2 means a wrong input or setting, and 1 a failed run or scan."""
     _prepare_console()
     try:
         commands.main(standalone_mode=False)

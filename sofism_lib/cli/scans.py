@@ -1,7 +1,9 @@
-"""The commands that read, analyse or simulate one scan."""
+"""The commands that read, analyse or simulate scans."""
 
 import os
+import sys
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +20,20 @@ _IMAGE_ONLY = (
     *("shifts_from", "shift_method", "correct_drift", "order", "delay_weights", "target_snr"),
     *("bead", "psf_fwhm_nm", "epsilon", "reweighting"),
 )
+FAILED_SCAN = 1
+
+
+def _workers(values: Mapping[str, Any]) -> AbstractContextManager[None]:
+    # Our own threads fill the cores; those of BLAS would only spin between its small products.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    return sf.workers(values["threads"], values["scheduler"], progress=True)
 
 
 def _analyse(values: Mapping[str, Any], *, images: bool) -> None:
     settings = Settings(**flags.given(Settings, values))
     output = values["output"]
     check_writable(output)
-    # Our own threads fill the cores; those of BLAS would only spin between its small products.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with sf.workers(values["threads"], values["scheduler"], progress=True):
+    with _workers(values):
         scan = sf.read(values["paths"], **flags.given(ReadOptions, values))
         result = sf.reconstruct(scan, settings) if images else sf.correlate(scan, settings)
     sf.save(result, output)
@@ -57,6 +64,33 @@ def reconstruct(**values: Any) -> None:
 @flags.paths
 @flags.output()
 @flags.fields(ReadOptions)
+@flags.fields(Settings)
+@flags.threads
+@flags.scheduler
+def batch(**values: Any) -> None:
+    """Reconstruct many scans, and list them in a table and on a page.
+
+    Each of PATHS is one scan, or a pattern such as day/cell_*. Writes a folder for each scan,
+    scans.csv and index.html. Run it again to resume: finished scans are skipped.
+    """
+    options = flags.given(ReadOptions, values) | flags.given(Settings, values)
+    with _workers(values):
+        from ..batches import page, run, table
+
+        def tell(scan: run.Outcome) -> None:
+            when = " (finished earlier)" if scan.skipped else ""
+            click.echo(f"{scan.row['name']}: {page.outcome(scan.row)}{when}")
+
+        rows = run.run_batch(values["paths"], run.task_for(values["output"], None, options), tell)
+    click.echo(f"{page.tally(rows)}. Wrote {values['output'] / page.PAGE} and {table.TABLE}")
+    if any(row["status"] == table.FAILED for row in rows):
+        sys.exit(FAILED_SCAN)
+
+
+@click.command()
+@flags.paths
+@flags.output()
+@flags.fields(ReadOptions)
 @flags.fields(Settings, leave_out=_IMAGE_ONLY)
 @flags.threads
 @flags.scheduler
@@ -73,11 +107,16 @@ def correlate(**values: Any) -> None:
 @flags.fields(ReadOptions)
 @flags.threads
 def info(paths: tuple[Path, ...], threads: int | None, **values: Any) -> None:
-    """Say what the files hold, and anything odd about them."""
+    """Say what a scan's files or a stored result hold, and anything odd about them."""
     from ..measure.sentences import describe
+    from .stored import describe_stored, stored_at
 
+    options = flags.given(ReadOptions, values)
+    if results := stored_at(paths, options):
+        click.echo("\n".join(line for file in results for line in describe_stored(file)))
+        return
     with sf.workers(threads, progress=True):
-        scan = sf.read(paths, **flags.given(ReadOptions, values))
+        scan = sf.read(paths, **options)
         click.echo("\n".join(describe(scan)))
 
 

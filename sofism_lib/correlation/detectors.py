@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from .._support.errors import InputError
+from .._support.errors import Fault, InputError
 from ..scan import Scan
 from ..settings import Settings
 
@@ -40,7 +40,7 @@ def choose_detectors(scan: Scan, counts: Array, settings: Settings) -> tuple[Mar
                 f"{scan.name}: {name} names detector {_list(unknown)}, but the detectors here "
                 f"are {_list(ids)}. Choose among those."
             )
-    notes = []
+    notes: list[str] = []
     if settings.detectors is not None:
         used = np.isin(ids, settings.detectors)
     else:
@@ -49,7 +49,9 @@ def choose_detectors(scan: Scan, counts: Array, settings: Settings) -> tuple[Mar
         faults = {"hot": _find_hot(scan, counts, dead), "dead": dead}
         for fault, found in faults.items():
             if (found & used).any():
-                notes.append(f"Left out as {fault}: detector {_list(ids[found & used])}.")
+                note = f"Left out as {fault}: detector {_list(ids[found & used])}."
+                # A hot pixel or two are usual in a sound array.
+                notes.append(Fault(note) if found is dead else note)
             used &= ~found
     used &= ~np.isin(ids, settings.exclude)
     if not used.any():

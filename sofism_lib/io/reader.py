@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .._support.errors import InputError
+from .._support.paths import natural, printable
 from .._support.workers import ordered_map
 from ..scan import Scan
 from .files import File, FirstPass
@@ -51,7 +52,7 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
     chosen = given.over(stored, "scan.toml")
     notes: list[str] = []
     found: dict[File, Kind] = {}
-    for path in sorted(named, key=_natural):
+    for path in sorted(named, key=natural):
         if path.is_dir():
             found |= _in_folder(path, chosen, notes)
         else:
@@ -74,7 +75,17 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
     digests = {digest for _, digest in inputs}
     if len(digests) < len(inputs) and not kind.copies_expected:
         notes.append("Some files are exact copies of others, so their photons count twice.")
-    return replace(scan, inputs=inputs, defaults=settings, notes=(*notes, *scan.notes))
+    scan = replace(scan, label=_label(named, files), inputs=inputs, defaults=settings)
+    return replace(scan, notes=(*notes, *scan.notes))
+
+
+def _label(named: list[Path], files: list[File]) -> str:
+    """Name a scan by its folder, unless one file was asked for."""
+    if len(files) == 1 and not named[0].is_dir():
+        return files[0].name
+    folders = (Path(os.path.normpath(file.path)).parent.name for file in files)
+    first, *others = dict.fromkeys(map(printable, folders))
+    return f"{first} to {others[-1]}" if others else first
 
 
 def _as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[Path]:
@@ -86,15 +97,9 @@ def _as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[Path]:
     return [Path(path).expanduser() for path in listed]
 
 
-def _natural(path: Path) -> list[int | str]:
-    """Sort run_2 before run_10."""
-    parts = re.split(r"([0-9]+)", str(path.absolute()).casefold())
-    return [int(part) if at % 2 else part for at, part in enumerate(parts)]
-
-
 def _listing(folder: Path) -> list[Path]:
     try:
-        return sorted(folder.iterdir(), key=_natural)
+        return sorted(folder.iterdir(), key=natural)
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}. Check the path.") from None
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from .._support.errors import Fault
 from .._support.sequences import evenly
 from ..correlation import gap_histogram
 from ..imaging.registration import SMALLEST
@@ -45,7 +46,7 @@ def about_shifts(result: xr.Dataset) -> Iterator[str]:
     if min(result.sizes["y"], result.sizes["x"]) < SMALLEST:
         yield "The field is too narrow to measure shifts, so they are zero. Use shifts_from."
     if off := result["detector"].values[result["off_lattice"] & result["used"]].tolist():
-        yield (
+        yield Fault(
             f"The shifts of detectors {off} do not fit the array's lattice. Check the channels' "
             "order, or exclude them."
         )
@@ -55,7 +56,7 @@ def about_contrast(plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterat
     """Warn of a steady sample, a hum, and a flickering laser."""
     false = abs(blinking.hum_signal)
     if false > max(blinking.error, _HARMLESS_HUM * abs(blinking.signal)):
-        yield (
+        yield Fault(
             f"An oscillation near {blinking.hum_hz:.0f} Hz, from beam wobble, laser noise or room "
             f"light, passes the filter. Its false signal is {false / blinking.error:.1f} standard "
             f"errors, {min(false / abs(blinking.signal), 1):.0%} of the whole. Remove its source, "
@@ -71,13 +72,13 @@ def about_contrast(plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterat
         unit = result["wobble"].units
         swing = result["wobble"].where(result["wobble_significance"] > WOBBLE_SIGNIFICANT, 0)
         if swing.max() > WOBBLING[unit]:
-            yield (
+            yield Fault(
                 f"Beam wobble of about {float(swing.max()):.2g} {unit} near "
                 f"{float(swing.idxmax()):.0f} Hz passes the filter, and fakes contrast on the "
                 "flanks of features. Remove its source, or raise highpass_hz or trim_start_us."
             )
     if blinking.common and blinking.signal > SIGNIFICANT * blinking.error:
-        yield (
+        yield Fault(
             "Distant detectors correlate as strongly as neighbours do, which points to laser noise "
             "rather than to blinking. Check the laser on a steady sample."
         )
@@ -114,7 +115,7 @@ def _crosstalk(scan: Scan, gate_ns: float, data: xr.Dataset) -> Iterator[str]:
     allowed = 1.03 + (150 * decay[0]) ** 2
     excess = np.flatnonzero(found > allowed * expected + _CLEAR_EXCESS * np.sqrt(expected))
     if excess.size and data["correlation"][0] > data["correlation"][1]:
-        yield (
+        yield Fault(
             f"Crosstalk is wider than the gate of {gate_ns:g} ns: photons bunch out to about "
             f"{gate_ns + excess[-1] + _WINDOW_NS:.0f} ns. Raise gate_ns to that."
         )
@@ -124,7 +125,7 @@ def _exposure(data: xr.Dataset) -> Iterator[str]:
     """Warn of saturation and of heavy bleaching."""
     load = data["peak_dead_share"][data["used"].values]
     if load.max() > SATURATED:
-        yield (
+        yield Fault(
             f"Saturation: detector {int(load.idxmax())} is dead for up to "
             f"{min(float(load.max()), 1):.0%} of a dwell, where the dead-time correction is "
             "unreliable. Lower the power, or check dead_time_ns."

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from .._support.labels import in_order
 from ..measure.sentences import summary
+from ..result import name_of
 from . import panels
 from .style import STYLE, TITLES, plain, stamp
 
@@ -47,13 +48,8 @@ def overview(result: xr.Dataset) -> Figure:
 
 
 def _text(result: xr.Dataset) -> str:
-    """Return the inputs' name, the summary and the warnings, wrapped to fit."""
-    lines = []
-    if inputs := result.attrs.get("inputs", "").splitlines():
-        name = inputs[0].split("  ", 1)[-1]  # a checksum comes first
-        more = len(inputs) - 1
-        lines.append(f"{name} and {more} more" if more else name)
-    lines += summary(result)
+    """Return the scan's name, the summary and the warnings, wrapped to fit."""
+    lines = [name_of(result), *summary(result)]
     for warning in result.attrs.get("warnings", "").splitlines():
         lines.append(f"Warning: {warning}")
 

@@ -10,8 +10,8 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -47,9 +47,15 @@ class Job(NamedTuple):
     home: Path
 
 
-def execute_all(jobs: list[Job], lease: Path) -> list[Exception | None]:
-    """Run the jobs, here or on the cluster, and return each one's error.
+Finish = Callable[[Job, Exception | None], Exception | None]
 
+
+def execute_all(
+    jobs: list[Job], lease: Path, finish: Finish = lambda _, error: error
+) -> Generator[Exception | None, None, None]:
+    """Run the jobs, here or on the cluster, and yield each one's error in order.
+
+    `finish` is called where a job ran, as soon as it ends, and has the last word on its error.
     Kernels live only while the folder `lease` holds the file ``go``. So an interrupt reaches
     them through the shared storage, whichever machine they are on.
     """
@@ -59,11 +65,14 @@ def execute_all(jobs: list[Job], lease: Path) -> list[Exception | None]:
     at_once = min(kernels, len(jobs) or 1)
     asked = asked_threads()
     share = asked // at_once if asked else None
+
+    def work(job: Job) -> Exception | None:
+        error = _execute(job, caller, lease, share)
+        return finish(job, error) if (lease / "go").exists() else error
+
     try:
         with workers(threads=kernels):
-            runs = ordered_map(lambda job: _execute(job, caller, lease, share), jobs, "notebooks")
-            with closing(runs):  # type: ignore[type-var]
-                return list(runs)
+            yield from ordered_map(work, jobs, "notebooks")
     finally:
         (lease / "go").unlink()
         deadline = time.monotonic() + _WIND_DOWN_S

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import yaml
 
 from .._support.errors import InputError
+from .._support.paths import matches
 from .._support.records import read_text, read_toml
 
 MAX_RUNS = 10_000  # more is taken for a mistake
@@ -51,6 +53,8 @@ def read_runs(path: Path) -> tuple[dict[str, object], list[dict[str, object]]]:
         raise InputError(f"{path}: no parameters found. Write one 'name: value' on each line.")
 
     sweep = common.pop("sweep", [{}])
+    if isinstance(sweep, dict):  # one pattern stands for a list
+        sweep = {key: [value] if _is_path(key, value) else value for key, value in sweep.items()}
     if isinstance(sweep, dict) and all(isinstance(values, list) for values in sweep.values()):
         grid = itertools.islice(itertools.product(*sweep.values()), MAX_RUNS + 1)
         sweep = [dict(zip(sweep, values, strict=True)) for values in grid]
@@ -60,9 +64,21 @@ def read_runs(path: Path) -> tuple[dict[str, object], list[dict[str, object]]]:
             f"{path}: a sweep gives a list of values for each of its parameters, or is a list of "
             "runs. Put values that do not vary above it."
         )
+    sweep = list(itertools.islice((one for run in sweep for one in _spelt_out(run)), MAX_RUNS + 1))
     if len(sweep) > MAX_RUNS:
         raise InputError(f"{path}: the sweep has more than {MAX_RUNS:,} runs. Split it.")
     return common, sweep
+
+
+def _is_path(key: str, value: object) -> bool:
+    return key.endswith("_path") and isinstance(value, str)
+
+
+def _spelt_out(run: dict[str, object]) -> Iterator[dict[str, object]]:
+    """Yield a run for each path that its patterns fit."""
+    fitting = {key: matches(str(value)) for key, value in run.items() if _is_path(key, value)}
+    for paths in itertools.product(*fitting.values()):
+        yield run | dict(zip(fitting, paths, strict=True))
 
 
 def _read(path: Path) -> object:

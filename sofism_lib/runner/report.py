@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, Literal, SupportsFloat, get_args
 
 from .._support.errors import InputError, suggest
 from .._support.output import staged
-from .results import FINDING, OUTCOMES, Row, number_as_text, read_rows, readable, write_csv
+from .._support.tables import Row, write_csv
+from .results import COLUMNS, FINDING, OUTCOMES, number_as_text, read_rows, readable, with_rows
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -110,8 +111,9 @@ class Report:
             in `unit`. Each may be an array of one element. True and False count as 1 and 0.
         paper : float or str, optional
             The paper's value, in `unit`.
-        kind : {"input", "emergent"}
-            Whether the simulator was set from the paper's number, or nothing was set for it.
+        kind : {"input", "emergent", "measured"}
+            Whether the simulator was set from the paper's number, nothing was set for it, or
+            it is a plain measurement that tests no claim.
         unit, note : str
             The numbers' unit, and a caveat or the reason for a difference.
         why : str
@@ -205,6 +207,24 @@ class Report:
         note = f"{OUTCOMES[str(value)]}: {evidence}"
         self.add(item, statement, value, unit=FINDING, kind=kind, note=note)
 
+    def health(self, result: xr.Dataset) -> None:
+        """Say plainly whether the instrument is well, and whether the image can be believed.
+
+        Parameters
+        ----------
+        result : xarray.Dataset
+            From `reconstruct`.
+        """
+        from IPython.display import HTML, display
+
+        from ..measure.health import believable, instrument
+
+        parts = []
+        for answer, reasons in (instrument(result), believable(result)):
+            parts.append(f"<h2>{html.escape(answer)}</h2>")
+            parts += [f"<p>{html.escape(reason)}</p>" for reason in reasons]
+        display(HTML(f"<div {_PLAIN}>{''.join(parts)}</div>"))
+
     def verdict(self, result: xr.Dataset) -> None:
         """Show a result's verdict, summary and warnings.
 
@@ -230,9 +250,9 @@ class Report:
         from IPython.display import HTML, display
 
         rows = list(self._rows.values())
-        others = read_rows(self._folder, without=[self._notebook])
+        table = with_rows(read_rows(self._folder), self._notebook, {"": rows})
         with staged(self._folder) as scratch:
-            write_csv(scratch / "results.csv", others + rows)
+            write_csv(scratch / "results.csv", table, COLUMNS)
         display(HTML(_html_table([readable(row) for row in rows])))
 
 

@@ -1,20 +1,18 @@
 """`results.csv`: one row for each number that a notebook measures."""
 
-import csv
-import io
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 from .._support.errors import InputError
-from .._support.records import read_text
+from .._support.paths import natural
+from .._support.tables import Row, read_csv
 
 HEADER = "item,notebook,run,seed,quantity,unit,paper,truth,value,error,kind,note"
 COLUMNS = tuple(HEADER.split(","))
 FINDING = "yes/no"  # the unit of a row whose value is 1 for found and 0 for not found
 OUTCOMES = {"1": "found", "0": "not found"}
-Row = dict[str, str]
 
 _ERROR_DIGITS = 2  # a value is shown down to this digit of its error
 _SHOWN_WHOLE = 1000  # from here on, four digits would soon need an exponent
@@ -47,43 +45,28 @@ def number_as_text(number: object, name: str, *, or_words: bool = False) -> str:
         ) from None
 
 
-def write_csv(
-    path: Path, rows: Iterable[Mapping[str, str]], columns: Sequence[str] = COLUMNS
-) -> None:
-    """Write rows so that a spreadsheet takes none of their text for a formula."""
-    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        for row in rows:
-            cells = (re.sub(r"[\r\n]+", " ", row.get(column, "")) for column in columns)
-            writer.writerow(f"'{cell}" if _is_formula(cell) else cell for cell in cells)
+def read_rows(folder: Path) -> list[Row]:
+    """Return the rows of a folder's table, if it has one."""
+    return read_csv(folder / "results.csv", COLUMNS, only=True)
 
 
-def _is_formula(cell: str) -> bool:
-    starts_as_one = re.match(r"\s*[=+\-@]", cell)
-    negative_number = re.fullmatch(r"-[\d.]+(e[+-]\d+)?", cell)
-    return bool(starts_as_one) and not negative_number
+def with_rows(table: list[Row], notebook: str, runs: Mapping[str, list[Row]]) -> list[Row]:
+    """Return the table with new rows for some `runs` of a notebook. All other rows stay.
+
+    Outside a sweep, the one run's label is an empty string.
+    """
+    new = [row | {"run": label} for label, rows in runs.items() for row in rows]
+    replaced = {(notebook, label) for label in runs} | {_origin(row) for row in new}
+    kept = [row for row in table if _origin(row) not in replaced]
+    return sorted(kept + new, key=lambda row: natural(row["run"].partition(":")[0]))
 
 
-def _unguarded(cell: str) -> str:
-    """Take off the apostrophe that `write_csv` puts before a formula."""
-    return cell[1:] if cell.startswith("'") and _is_formula(cell[1:]) else cell
-
-
-def read_rows(folder: Path, without: Iterable[str] = ()) -> list[Row]:
-    """Return the rows of a folder's table, if it has one, leaving out some notebooks'."""
-    path, dropped = folder / "results.csv", set(without)
-    if not path.is_file():
-        return []
-    reader = csv.DictReader(io.StringIO(read_text(path)), restval="")
-    if tuple(reader.fieldnames or COLUMNS) != COLUMNS:
-        raise InputError(f"{path}: this table has other columns. Move it, or write elsewhere.")
-    return [row for row in reader if row["notebook"] not in dropped]
+def _origin(row: Row) -> tuple[str, str]:
+    return row["notebook"], row["run"]
 
 
 def readable(row: Row) -> Row:
     """Return a row as people read it: rounded, with the error beside the value."""
-    row = {key: _unguarded(cell) for key, cell in row.items()}
     unit, note = row["unit"], row["note"]
     if unit == FINDING and row["value"] in OUTCOMES:
         found = OUTCOMES[row["value"]]

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import os
-import shutil
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,11 +11,14 @@ from .._support import resources
 from .._support.errors import InputError, suggest
 from .._support.output import staged
 from .._support.records import read_text
-from .execute import Job, NotebookError, execute_all
+from .._support.tables import write_csv
+from .execute import Job, execute_all
 from .gallery import HEADING, write_gallery
 from .parameter_files import read_runs
 from .parameters import Type, checked, declared
-from .results import Row, paper_order, read_rows, write_csv
+from .publish import collect, conclude, scratch_in
+from .results import COLUMNS, paper_order, read_rows, with_rows
+from .sweeps import run_sweep
 
 if TYPE_CHECKING:
     from nbformat import NotebookNode
@@ -41,7 +41,8 @@ def run(
     notebook : str or path
         A shipped notebook's name, or the path of a ``.py`` or ``.ipynb`` notebook.
     output_dir : path
-        Where the files go. Each run of a sweep gets a folder in it.
+        Where the files go. Each run of a sweep gets a folder in it. A run that an earlier
+        sweep finished there, with the same notebook, values, files and version, is skipped.
     parameters : mapping, optional
         Values, or their text, for names in the notebook's `parameters` cell. They win over
         the file's. Relative paths start in the current directory.
@@ -65,28 +66,19 @@ def run(
     if quick and "quick" in types:
         given["quick"] = True
     common, sweep = _plan(parameter_file, given, types)
-    folders = _folders(sweep)
     read_rows(home)  # a table that is not ours is refused before the work
+    job = Job(name, source, common, "output_dir" in types, home, home)
+    if any(sweep):
+        run_sweep(job, sweep)
+        return
 
-    with staged(home) as stage, _scratch(stage) as scratch:
-        jobs = [
-            Job(name, source, common | values, "output_dir" in types, scratch / str(n), home / sub)
-            for n, (values, sub) in enumerate(zip(sweep, folders, strict=True))
-        ]
-        errors = execute_all(jobs, scratch / "lease")
-        swept = list(dict.fromkeys(key for values in sweep for key in values))
-        rows, index = [], []
-        for job, error, values, sub in zip(jobs, errors, sweep, folders, strict=True):
-            label = _label(sub, values)
-            rows += [row | {"run": label} for row in _collect(job, stage / sub, error)]
-            status = {"run": label, "folder": sub, "status": "failed" if error else "done"}
-            index.append({key: str(job.values.get(key, "")) for key in swept} | status)
-        if not all(errors):
-            replaced = {name} | {row["notebook"] for row in rows}
-            write_csv(stage / "results.csv", read_rows(home, without=replaced) + rows)
-            if swept:
-                write_csv(stage / "runs.csv", index, ["run", "folder", "status", *swept])
-    _conclude(jobs, errors)
+    with staged(home) as stage, scratch_in(stage) as scratch:
+        job = job._replace(scratch=scratch / "run")
+        (error,) = execute_all([job], scratch / "lease")
+        rows = collect(job, stage, error)
+        if not error:
+            write_csv(stage / "results.csv", with_rows(read_rows(home), name, {"": rows}), COLUMNS)
+    conclude([job], [error], 1)
 
 
 def _plan(
@@ -101,19 +93,6 @@ def _plan(
     if both := [key for values in sweep for key in values if key in given]:
         raise InputError(f"{file}: it sweeps {both[0]}. Do not give it a second time.")
     return common | given, sweep
-
-
-def _folders(sweep: list[Values]) -> list[str]:
-    """Name each run's folder so that they sort in order. With nothing swept there is none."""
-    if not any(sweep):
-        return [""] * len(sweep)
-    digits = len(str(len(sweep)))
-    return [f"run_{n + 1:0{digits}}" for n in range(len(sweep))]
-
-
-def _label(folder: str, values: Values) -> str:
-    settings = ", ".join(f"{key}={value}" for key, value in values.items())
-    return f"{folder}: {settings}" if settings else folder
 
 
 def reproduce(output_dir: PathLike, quick: bool = False, seed: int = 0) -> None:
@@ -134,22 +113,23 @@ def reproduce(output_dir: PathLike, quick: bool = False, seed: int = 0) -> None:
     if (home / "README.md").is_file() and not read_text(home / "README.md").startswith(HEADING):
         raise InputError(f"{home / 'README.md'}: the gallery would replace it. Write elsewhere.")
     read_rows(home)
-    with staged(home) as stage, _scratch(stage) as scratch:
+    with staged(home) as stage, scratch_in(stage) as scratch:
         jobs = []
         for path in sorted((resources.NOTEBOOKS / "paper").glob("[!._]*.py")):
             source, types = _open(path)
             values = checked({"seed": seed, "quick": quick}, types, path.stem)
             jobs.append(Job(path.stem, source, values, True, scratch / path.stem, home))
-        errors = execute_all(jobs, scratch / "lease")
+        errors = list(execute_all(jobs, scratch / "lease"))
         rows = []
         for job, error in zip(jobs, errors, strict=True):
             if error or not any(errors):
-                rows += _collect(job, stage, error)
+                rows += collect(job, stage, error)
         if not any(errors):
-            write_csv(stage / "results.csv", sorted(rows, key=lambda row: paper_order(row["item"])))
+            rows.sort(key=lambda row: paper_order(row["item"]))
+            write_csv(stage / "results.csv", rows, COLUMNS)
             command = "sofism reproduce --quick" if quick else "sofism reproduce"
             write_gallery(stage, f"{command} --seed {seed}", quick=quick)
-    _conclude(jobs, errors)
+    conclude(jobs, errors, len(jobs))
 
 
 def _find(notebook: PathLike) -> Path:
@@ -182,46 +162,3 @@ def _open(path: Path) -> tuple[NotebookNode, dict[str, Type]]:
             f"{path}: this is no notebook that can be run ({error}). Give a .py or .ipynb "
             "notebook whose parameters cell is plain Python."
         ) from None
-
-
-@contextmanager
-def _scratch(stage: Path) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(dir=stage, ignore_cleanup_errors=True) as folder:
-        Path(folder, "lease").mkdir()
-        yield Path(folder)
-
-
-def _collect(job: Job, stage: Path, error: Exception | None) -> list[Row]:
-    """Move a job's files to `stage` and return its rows. Of a failure, keep the notebook alone."""
-    try:
-        rows = [] if error else read_rows(job.scratch)
-    except InputError:  # the notebook wrote a table of its own under our name
-        rows = []
-        (job.scratch / "results.csv").rename(job.scratch / f"{job.name}.results.csv")
-    for file in [file for file in job.scratch.rglob("*") if file.is_file()]:
-        place = file.relative_to(job.scratch)
-        is_failed_copy = file.stem == f"{job.name}.failed"
-        is_table = place == Path("results.csv")
-        wanted = is_failed_copy if error else not is_table
-        if wanted:
-            (stage / place).parent.mkdir(parents=True, exist_ok=True)
-            shutil.move(file, stage / place)
-    return rows
-
-
-def _conclude(jobs: list[Job], errors: list[Exception | None]) -> None:
-    """Clear away the failures that are now mended, and report the new ones."""
-    messages = []
-    for job, error in zip(jobs, errors, strict=True):
-        kept = job.home / f"{job.name}.failed.ipynb"
-        if error:
-            messages.append(f"{error}\nThe partly run notebook is {kept}")
-        else:
-            kept.unlink(missing_ok=True)
-            kept.with_suffix(".html").unlink(missing_ok=True)
-    if messages:
-        if len(jobs) > 1:
-            messages.append(f"{len(messages)} of {len(jobs)} runs failed.")
-        only_inputs = all(isinstance(error, InputError) for error in errors if error)
-        kind = InputError if only_inputs else NotebookError
-        raise kind("\n\n".join(messages))

@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 import sofism_lib as sf
+from sofism_lib.measure import health
 
 
 def values(folder):
@@ -18,9 +19,20 @@ def test_scan_report_on_a_labs_files(small_scan, tmp_path):
     (folder / "repeat_001.bin").rename(folder / "=1+1 &amp; $x$.bin")
     sf.runner.run("scan_report", tmp_path, {"input_path": str(folder)})
     page = (tmp_path / "scan_report.html").read_text(encoding="utf-8")
+    assert page.index("The instrument looks well") < page.index("Verdict: blinking")
+    assert {row["kind"] for row in values(tmp_path).values()} == {"measured"}
     assert page.index("Verdict: blinking") < page.index("data:image/png")
     assert "&amp;amp; $x$.bin" in page and "sf.reconstruct" not in page
     assert float(values(tmp_path)["Decay time 2"]["value"]) == pytest.approx(115, rel=0.1)
+
+
+def test_a_fault_of_the_instrument_is_told_from_a_steady_sample():
+    shaky = sf.simulate.scan("bead", scanner={"wobble_nm": [20], "wobble_hz": 400})
+    answer, reasons = health.instrument(sf.reconstruct(shaky))
+    assert "needs attention" in answer and any("wobble" in reason for reason in reasons)
+    steady = sf.reconstruct(sf.simulate.scan("bead"))
+    assert "looks well" in health.instrument(steady)[0]
+    assert "Do not believe" in health.believable(steady)[0]
 
 
 def test_scan_report_on_real_beads(real_data, tmp_path):

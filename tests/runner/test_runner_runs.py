@@ -217,3 +217,56 @@ def test_plain_papermill_sees_each_shipped_parameter(path):
     cells = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ())]
     names = re.findall(r"^(\w+)\s*[:=]", cells[0].source if cells else "", re.MULTILINE)
     assert list(papermill.inspect_notebook("plain.ipynb")) == names
+
+
+def sweep(text, **parameters):
+    """Run a sweep, and return the notes that its notebooks read."""
+    write(Path("p.yaml"), text=f"sweep: {text}")
+    then = "open('ran.txt', 'a').write(note)"
+    Path("ran.txt").write_text("", encoding="utf-8")
+    sf.runner.run("squares.py", "out", {"then": then} | parameters, "p.yaml")
+    return "".join(sorted(Path("ran.txt").read_text(encoding="utf-8")))
+
+
+def notes():
+    rows = pd.read_csv("out/runs.csv").merge(pd.read_csv("out/results.csv"), on="run")
+    return dict(zip(rows["folder"], rows["note"], strict=True))
+
+
+@pytest.mark.slow
+def test_a_second_sweep_does_what_is_left_and_keeps_all_other_rows():
+    write(Path("day/cell_1"), text="a")
+    Path("day/cell_2").mkdir()
+    with pytest.raises(sf.runner.NotebookError, match="1 of 2 runs failed"):
+        sweep("{input_path: day/cell_*}")
+    Path("day/cell_2").rmdir()
+    write(Path("day/cell_2"), text="b")
+    assert sweep("[{input_path: day/cell_2}]") == "b"
+    assert notes() == {"run_1": "a", "run_2": "b"} and not list(Path("out").rglob("*.failed.*"))
+    assert sweep("{input_path: [day/cell_*]}") == ""
+    write(Path("day/cell_1"), text="c")
+    write(Path("other/cell_1"), text="d")
+    assert sweep("{input_path: ['*r/cell_1', day/cell_*]}") == "cd"
+    sf.runner.run("squares.py", "out")
+    assert notes() == {"run_1": "c", "run_2": "b", "run_3": "d"}
+    assert sweep("[{input_path: day/cell_2}]", x=3) == "b"
+    assert pd.read_csv("out/results.csv")["value"].tolist() == [4, 4, 9, 4]
+
+
+@pytest.mark.slow
+def test_a_killed_sweep_keeps_the_runs_that_ended():
+    then = "x > 1 or Path('on').exists() or (Path(f'{os.getpid()}.pid').touch(), time.sleep(600))"
+    write(Path("p.yaml"), text=f'then: "{then}"\nsweep: {{x: [1, 2]}}')
+    line = [sys.executable, "-m", "sofism_lib", *["run", "squares.py", "-o", "out", "-f", "p.yaml"]]
+    with subprocess.Popen([*line, "--threads", "2"]) as parent:
+        while not (list(Path().glob("*.pid")) and list(Path("out").glob(".finished/*.json"))):
+            assert parent.poll() is None
+            time.sleep(0.05)
+        for process in [psutil.Process(parent.pid), *psutil.Process(parent.pid).children()]:
+            process.kill()
+    ended = Path("out/run_2/squares.ipynb").read_bytes()
+    Path("on").touch()
+    sf.runner.run("squares.py", "out", parameter_file="p.yaml")
+    assert Path("out/run_2/squares.ipynb").read_bytes() == ended
+    assert pd.read_csv("out/results.csv")["value"].tolist() == [1, 4]
+    assert not list(Path("out").glob(".unfinished*"))

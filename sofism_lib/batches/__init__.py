@@ -1,0 +1,1 @@
+"""Many scans in one go: a result for each, one table, and one page."""

@@ -1,0 +1,245 @@
+"""Many scans in one go: nothing is lost, nothing finished is done again, and text stays text."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from html.parser import HTMLParser
+from pathlib import Path
+from urllib.parse import unquote
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import sofism_lib as sf
+from sofism_lib.batches import run
+
+QUICK = {"curve_us": 50, "bin_us": 10}
+
+
+@pytest.fixture(scope="module")
+def recorded(tmp_path_factory):
+    day = tmp_path_factory.mktemp("recorded")
+    for seed, name in enumerate(["cell_1", "cell_2", "cell_10"]):
+        sf.simulate.write(day / name, pixels=(9, 12), repeats=2, dwell_ms=3, seed=seed)
+    return day
+
+
+@pytest.fixture(autouse=True)
+def here(recorded, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(recorded, "day")
+
+
+@pytest.fixture
+def analysed(monkeypatch):
+    """The names of the scans that reach the analysis."""
+    names = []
+
+    def reconstruct(scan, settings):
+        names.append(scan.name)
+        return sf.reconstruct(scan, settings)
+
+    monkeypatch.setattr(run, "reconstruct", reconstruct)
+    return names
+
+
+def table():
+    return pd.read_csv("out/scans.csv", index_col="name")
+
+
+def stamps(pattern):
+    found = {file: file.stat().st_mtime_ns for file in Path("out").glob(pattern)}
+    assert found
+    return found
+
+
+def test_a_broken_scan_is_mended_and_the_others_stay_untouched(sofism):
+    file = Path("day/cell_2/repeat_001.bin")
+    sound = file.read_bytes()
+    file.write_text("Dear colleague,\n" * 99, encoding="utf-8")
+    said = sofism("batch", "day/cell_*", "-o", "out", "--curve-us", 50, status=1)
+    assert "cell_2: failed" in said.stdout and "cell_2: " in said.stderr
+    assert list(table()["status"].items()) == [
+        ("cell_1", "done"),
+        ("cell_2", "failed"),
+        ("cell_10", "done"),
+    ]
+    assert "repeat_001.bin" in table().loc["cell_2", "warnings"]
+    before, rows = stamps("cell_1*/*"), table().drop("cell_2")
+
+    file.write_bytes(sound)
+    sofism("batch", "day/cell_2", "day/cell_1", "-o", "out", "--curve-us", 50)
+    assert stamps("cell_1*/*") == before and set(table()["status"]) == {"done"}
+    pd.testing.assert_frame_equal(table().drop("cell_2"), rows, check_dtype=False)
+    stored, alone = xr.load_dataset("out/cell_2/result.nc"), sf.read("day/cell_2")
+    xr.testing.assert_allclose(stored["sofism"], sf.reconstruct(alone, curve_us=50)["sofism"])
+    assert table().loc["cell_2", "snr"] == pytest.approx(stored.snr, rel=1e-6)
+    assert stored.scan_name == "cell_2" and "repeat_001.bin" in stored.inputs
+
+
+def test_a_killed_batch_resumes(analysed):
+    # It hangs with the second scan's files half written.
+    code = (
+        "import time, pathlib, sofism_lib as sf\n"
+        "write = pathlib.Path.write_bytes\n"
+        "def hang(path, content):\n"
+        "    write(path, content)\n"
+        "    if 'cell_2' in path.parts: open('hanging', 'w'); time.sleep(600)\n"
+        "pathlib.Path.write_bytes = hang\n"
+        f"sf.batch('day/*', 'out', **{QUICK})"
+    )
+    with subprocess.Popen([sys.executable, "-c", code]) as process:
+        try:
+            while not (Path("hanging").exists() and table()["status"].iloc[0] == "done"):
+                assert process.poll() is None
+                time.sleep(0.05)
+        finally:
+            process.kill()
+    assert table()["status"].tolist() == ["done", "pending", "pending"]
+    assert list(Path("out").rglob(".unfinished*")) and not Path("out/cell_2/result.nc").exists()
+    sf.batch("day/*", "out", **QUICK)
+    assert analysed == ["cell_2", "cell_10"] and table()["status"].tolist() == ["done"] * 3
+    assert not list(Path("out").rglob(".unfinished*"))
+
+
+def test_a_full_disk_costs_only_the_scan_in_progress(analysed, monkeypatch):
+    sf.batch("day/cell_1", "out", **QUICK)
+    opened = Path.open
+
+    def full(path, mode="r", *more, **named):
+        if "w" in mode and len(analysed) > 1:
+            raise OSError(28, "No space left on device")
+        return opened(path, mode, *more, **named)
+
+    with monkeypatch.context() as patch, pytest.raises(sf.InputError, match="No space left"):
+        patch.setattr(Path, "open", full)
+        sf.batch("day/cell_?", "out", **QUICK)
+    assert table()["status"].tolist() == ["done", "pending"]
+    assert sf.batch("day/cell_?", "out", **QUICK)["status"].tolist() == ["done", "done"]
+    assert analysed == ["cell_1", "cell_2", "cell_2"]
+
+
+def test_whatever_a_result_follows_from_has_it_done_again(analysed, monkeypatch):
+    def is_redone(**options):
+        analysed.clear()
+        assert sf.batch("day/cell_1", "out", **QUICK | options)["status"].tolist() == ["done"]
+        return bool(analysed)
+
+    assert is_redone()
+    Path("day/cell_1/repeat_001.bin").touch()
+    Path("out/scans.csv").unlink()
+    assert not is_redone() and table().index.tolist() == ["cell_1"]
+    shutil.copy("day/cell_2/repeat_001.bin", "day/cell_1")
+    assert is_redone()
+    with Path("day/cell_1/scan.toml").open("a", encoding="utf-8") as file:
+        file.write("gate_ns = 12\n")
+    assert is_redone()
+    Path("out/cell_1/overview.png").unlink()
+    assert is_redone()
+    monkeypatch.setattr("sofism_lib._support.receipts._version", lambda: "later")
+    assert is_redone()
+    assert is_redone(step_nm=60)
+    assert is_redone(shifts_from="day/cell_2") and not is_redone(shifts_from="day/cell_2")
+    shutil.copy("day/cell_10/repeat_001.bin", "day/cell_2")
+    assert is_redone(shifts_from="day/cell_2")
+
+
+def test_scans_of_one_name_stay_apart_and_a_users_column_stays(analysed):
+    for other in ("tuesday/cell_1", "old/tuesday/Cell_1"):
+        shutil.copytree("day/cell_2", other)
+    sf.batch(["day/cell_1"], "out", **QUICK)
+    table().assign(note="mine").to_csv("out/scans.csv")
+    sf.batch(["tuesday/cell_1", "old/tuesday/Cell_1", "day/../day/cell_1"], "out", **QUICK)
+    assert table().index.tolist() == ["cell_1", "tuesday_cell_1", "tuesday_Cell_1_2"]
+    assert len(analysed) == 3 and table().loc["cell_1", "note"] == "mine"
+    Path("out/scans.csv").unlink()
+    assert sf.batch("tuesday/cell_1", "out", **QUICK)["name"].tolist() == ["tuesday_cell_1"]
+
+
+class Page(HTMLParser):
+    def __init__(self, file):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(Path(file).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for key, value in attrs if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows allows no such names")
+def test_names_and_warnings_stay_text():
+    name, broken = '=1+1 <script>"#%20 [é]&amp;', "@<iframe src=x>"
+    Path("day/cell_1").rename(f"day/{name}")
+    Path(f"day/{broken}").mkdir()
+    for _ in range(2):  # the second reads the table back
+        found = sf.batch([f"day/{name}", f"day/{broken}", "day/two\nlines"], "out", **QUICK)
+    assert found["name"].tolist() == [name, broken, "two_nlines"]
+    assert table().index.tolist() == [f"'{name}", f"'{broken}", "two_nlines"]
+    page = Page("out/index.html")
+    assert not page.tags & {"script", "iframe"}
+    assert name in page.text and f"{broken}: this folder holds no data" in page.text
+    files = [unquote(link) for link in page.links if not link.startswith("#")]
+    assert f"{name}/overview.png" in files and all(Path("out", file).is_file() for file in files)
+
+
+def test_a_fault_of_ours_stops_no_other_scan(monkeypatch):
+    def reconstruct(scan, settings):
+        return 1 / 0 if scan.name == "cell_1" else sf.reconstruct(scan, settings)
+
+    monkeypatch.setattr(run, "reconstruct", reconstruct)
+    found = sf.batch("day/cell_?", "out", **QUICK)
+    assert found["status"].tolist() == ["failed", "done"]
+    assert "ZeroDivisionError" in found["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("theirs", "options", "message"),
+    [
+        ("scans.csv", {}, "other columns"),
+        ("index.html", {}, "would replace it"),
+        ("notes.txt", {"bin": 5}, "Did you mean 'bin_us'"),
+    ],
+)
+def test_mistakes_are_refused_before_any_work(theirs, options, message):
+    Path("out").mkdir()
+    Path("out", theirs).write_text("a,b\n1,2\n", encoding="utf-8")
+    with pytest.raises(sf.InputError, match=message):
+        sf.batch("day/*", "out", **options)
+    assert [file.name for file in Path("out").iterdir()] == [theirs]
+
+
+@pytest.mark.slow
+def test_a_clusters_workers_take_whole_scans(analysed):
+    distributed = pytest.importorskip("distributed")
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    paths = ["day/cell_1", "day/none", "day/cell_2"]
+    with distributed.LocalCluster(n_workers=2, **options) as cluster:
+        there = sf.batch(paths, "out", scheduler=cluster.scheduler_address, **QUICK)
+    assert there["status"].tolist() == ["done", "failed", "done"] and not analysed
+    pd.testing.assert_frame_equal(there, sf.batch(paths, "here", **QUICK))
+
+
+def test_info_describes_a_stored_result(sofism):
+    scan = sf.read("day/cell_1")
+    result = sf.reconstruct(scan, **QUICK)
+    for folder in ("out", "day/cell_1"):
+        sf.save(result, folder)
+    released = Path(__file__).parents[1] / "released/67518f3/result.nc"
+    said = sofism("info", "out", released).stdout
+    assert "scan       cell_1" in said and "9 × 12 pixels of 50 nm" in said
+    assert sf.summary(result)[0] in said and said.count("Verdict") == 2
+    assert sofism("info", "day/cell_1").stdout.startswith("Scan")
+
+
+def test_a_scan_is_named_by_its_folder_unless_one_file_is_asked_for(monkeypatch):
+    files = sorted(Path("day/cell_2").glob("*.bin"))
+    assert [sf.read(paths).name for paths in (files, files[0])] == ["cell_2", "repeat_001.bin"]
+    monkeypatch.chdir("day/cell_2")
+    assert sf.read(".").name == "cell_2"
