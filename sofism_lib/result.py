@@ -56,14 +56,21 @@ def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:
 
     result = in_order(result)
     # Each file is formed in memory: HDF5 does not recover from a disk that fills under it.
-    files = {name: io.BytesIO() for name in ("result.nc", "overview.png")}
-    result.to_netcdf(files["result.nc"], engine="h5netcdf")
+    files = {"result.nc": _netcdf(result), "overview.png": io.BytesIO()}
     overview(result).savefig(files["overview.png"], dpi=110, pil_kwargs={"compress_level": 3})
     if "clsm" in result:
         files["images.ome.tif"] = _ome_tiff(result)
     with staged(directory) as scratch:
         for name, content in files.items():
             (scratch / name).write_bytes(content.getbuffer())
+
+
+def _netcdf(result: xr.Dataset) -> io.BytesIO:
+    # `to_netcdf` would ask a Dask cluster for a lock on the file, and fail on one in memory.
+    content = io.BytesIO()
+    with xr.backends.H5NetCDFStore.open(content, mode="w", lock=False) as store:
+        result.dump_to_store(store)
+    return content
 
 
 def _ome_tiff(result: xr.Dataset) -> io.BytesIO:
