@@ -29,6 +29,7 @@ from .imaging.pairs import sum_pairs
 from .imaging.reassignment import ism_image
 from .measure import cautions
 from .measure.delays import choose_delays
+from .measure.repeats import unlike_repeats
 from .measure.verdict import blinking_in
 from .plan import Plan, settle
 from .result import origin_of
@@ -152,6 +153,9 @@ def _correlate(scan: Scan, plan: Plan, mask: xr.DataArray | None = None) -> xr.D
     inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
     data, notes = survey(scan, plan, inside)
     data.attrs = origin_of(scan) | data.attrs
+    if unlike := unlike_repeats(data):
+        data.attrs["unlike_share"] = unlike.share
+        notes = [unlike.warning, *notes]
     warn(data, [*notes, *scan.notes, *plan.notes, *cautions.about_photons(scan, plan, data)])
     return data
 

@@ -72,6 +72,11 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
             f"The files of {homes} folders were read as one scan. If each folder is a scan or a "
             "plane of its own, use `sofism batch`."
         )
+    elif len(files) > 1 and scan.images is not None:  # their sum keeps no repeats to compare
+        notes.append(
+            "The stacks were summed as repeats of one scan. If they are planes of a z-stack or "
+            "different scans, use `sofism batch`."
+        )
     digests = {digest for _, digest in inputs}
     if len(digests) < len(inputs) and not kind.copies_expected:
         notes.append("Some files are exact copies of others, so their photons count twice.")

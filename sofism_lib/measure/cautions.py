@@ -62,7 +62,8 @@ def about_contrast(plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterat
             f"errors, {min(false / abs(blinking.signal), 1):.0%} of the whole. Remove its source, "
             "or raise highpass_hz above it."
         )
-    if blinking.change > max(SIGNIFICANT * blinking.error, _HARMLESS_CHANGE * blinking.signal):
+    harmless = max(SIGNIFICANT * blinking.error, _HARMLESS_CHANGE * blinking.signal)
+    if blinking.change > harmless and "unlike_share" not in result.attrs:
         yield (
             "The sample drifts or bleaches from one frame to the next, which can fake up to "
             f"{min(blinking.change / abs(blinking.signal), 1):.0%} of the signal. The verdict "
@@ -130,6 +131,8 @@ def _exposure(data: xr.Dataset) -> Iterator[str]:
             f"{min(float(load.max()), 1):.0%} of a dwell, where the dead-time correction is "
             "unreliable. Lower the power, or check dead_time_ns."
         )
+    if "unlike_share" in data.attrs:  # another picture's light says nothing of bleaching
+        return
     left = brightness(data).dropna("repeat").values
     tenth = max(left.size // 10, 1)
     if left.size > 1 and (share := left[-tenth:].mean() / left[:tenth].mean()) < BLEACHED:

@@ -63,7 +63,7 @@ def _about_sofism(result: xr.Dataset) -> Iterator[str]:
     if math.isfinite(needed):
         repeats = "1 repeat" if needed == 1 else f"{needed:.0f} repeats"
         line += f" A ratio of {result.target_snr:g} needs {repeats}."
-    elif result.verdict == BLINKING:
+    elif result.verdict == BLINKING and "unlike_share" not in result.attrs:
         line += f" The sample would bleach before it reached {result.target_snr:g}."
     yield line
     yield f"Delays to {result.max_delay_us:g} µs, with {result.delay_weights} weights."

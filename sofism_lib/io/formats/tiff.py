@@ -83,7 +83,7 @@ def _objection(tiff: "TiffFile") -> str:
 
 def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan:
     """Read TIFF stacks as repeats of one scan, and sum them."""
-    notes = ["The stacks were summed as repeats of one scan."] if len(files) > 1 else []
+    notes: list[str] = []
     images, step_nm = _stack(files[0], options, notes)
     for file in files[1:]:
         more, its_step = _stack(file, options, notes)
