@@ -182,12 +182,16 @@ def ptu_header(tags):
     parts = [b"PQTTTR\0\0", b"1.0.00\0\0"]
     for name, value in tags.items():
         code, form = {bool: (8, "q"), int: (0x10000008, "q"), float: (0x20000008, "d")}[type(value)]
-        parts.append(struct.pack(f"<32siI{form}", name.encode(), -1, code, value))
+        name, _, index = name.removesuffix("]").partition("[")
+        parts.append(struct.pack(f"<32siI{form}", name.encode(), int(index or -1), code, value))
     return b"".join([*parts, struct.pack("<32siIq", b"Header_End", -1, 0xFFFF0008, 0)])
 
 
 def write_ptu(path, take, mode=3, channels=None, syncs=0, **tags):
-    """Write MultiHarp records. Markers 1 to 4 are pixel, line, frame and line stop."""
+    """Write MultiHarp records. Markers 1 to 4 are pixel, line, frame and line stop.
+
+    A tag that is None is left out.
+    """
     channels = np.arange(64) if channels is None else np.asarray(channels)
     top = np.where(take.kind < 0, 64 - take.kind, channels[np.maximum(take.kind, 0)])
     time = take.time
@@ -219,7 +223,8 @@ def write_ptu(path, take, mode=3, channels=None, syncs=0, **tags):
         image |= {"PixResol": 0.05, "TimePerPixel": take.dwell / MS}
         image |= {"LineStart": 2, "LineStop": 4, "Frame": 3}
         header |= {"Measurement_SubMode": 3} | {f"ImgHdr_{k}": v for k, v in image.items()}
-    return write(path, ptu_header(header | tags) + records.astype("<u4").tobytes())
+    header = {name: value for name, value in (header | tags).items() if value is not None}
+    return write(path, ptu_header(header) + records.astype("<u4").tobytes())
 
 
 def write_photon_hdf5(path, take, roles_stated=False):

@@ -302,3 +302,33 @@ def test_pixel_markers_alone(spad):
         spad(made)
     with pytest.raises(InputError, match="shear"):
         spad(made.lose(PIXEL, 9), pixels=(5, 7))
+
+
+@pytest.mark.parametrize("style", STEPPED)
+@pytest.mark.parametrize("pixels", [None, (5, 7)])
+def test_a_stepped_line_that_loses_every_marker_leaves_its_row_empty(spad, style, pixels):
+    made = take(style=style)
+    row = (made.time > made.start[0, 2, 0] - MS) & (made.time <= made.start[0, 2, -1])
+    scan = spad(made.without(row & (made.kind < 0)), pixels=pixels, serpentine=True)
+    truth = made.dwells(serpentine=True)
+    assert dwells_of(scan) == {k: v for k, v in truth.items() if k[1] // 7 != 2}
+    assert "lines that lost every marker" in said(scan)
+
+
+def test_the_only_marker_between_two_frames_is_lost(spad):
+    made = take(frames=2, frame_markers=True)
+    scan = spad(made.lose(FRAME, 1))
+    assert dwells_of(scan) == made.dwells() and "told by its pauses" in said(scan)
+    restless = take((7, 7), frames=2, frame_markers=True, flyback=0)
+    assert "one tall frame" in said(spad(restless.lose(FRAME, 1)))
+    scan = spad(restless.lose(FRAME, 1), pixels=(7, 7), line_repeats=1)
+    assert dwells_of(scan) == restless.dwells()
+
+
+@pytest.mark.parametrize("flyback", [0, 2 * MS, 30 * MS])
+@pytest.mark.parametrize("pixels", [None, (6, 2)])
+def test_lines_of_two_pixels_whose_line_marker_stands_in(spad, flyback, pixels):
+    made = take((6, 2), style="stands in", flyback=flyback)
+    assert dwells_of(spad(made, pixels=pixels)) == made.dwells()
+    scan = spad(made, pixels=pixels, dwell_ms=None)
+    assert dwells_of(scan) == made.dwells() or (not pixels and "--pixels" in said(scan))

@@ -1,7 +1,7 @@
 import numpy as np
 import ptufile
 import pytest
-from lab_files import MS, STOP, US, binned, dwells_of, point, said, take, write_ptu
+from lab_files import MS, STOP, US, binned, dwells_of, point, said, take, write, write_ptu
 
 from sofism_lib import InputError, read
 from sofism_lib.io.formats import ptu
@@ -164,3 +164,58 @@ def test_real_points_equal_a_decoding_in_one_piece(real_data, caplog, name, segm
         found.append(time[(time >= block.start_ps[0]) & (time < block.start_ps[-1] + 60 * MS)])
     expected = np.sort(seconds[seconds < segments * 0.06]) * 1e12
     np.testing.assert_allclose(np.concatenate(found), expected, rtol=0, atol=0.51)
+
+
+def test_the_header_says_where_the_array_is(tmp_path):
+    made = take(style="swept")  # photons on 8 to 30, of which 8 is another detector's
+    tags = {"DetectorTCSPCChan[0]": 9, "DetectorNumTCSPCChan[0]": 1}
+    tags |= {"DetectorTCSPCChan[2]": 10, "DetectorNumTCSPCChan[2]": 23}
+    path = write_ptu(tmp_path / "a.ptu", made, channels=[*range(9, 31), 8], **tags)
+    scan = read(path)
+    assert scan.read_with["channels"] == tuple(range(9, 32)) and "[8]" in said(scan)
+    assert (scan.layout.ids, scan.layout.centre) == (tuple(range(23)), 11)
+    assert dwells_of(scan) == made.without(made.kind == 22).dwells()
+    assert read(path, channels="8-30").read_with["channels"] == tuple(range(8, 31))
+
+
+def test_an_array_that_the_header_lists_but_was_not_used(tmp_path):
+    tags = {"DetectorTCSPCChan[2]": 10, "DetectorNumTCSPCChan[2]": 23}
+    scan = read(write_ptu(tmp_path / "a.ptu", point(detectors=2), **tags))
+    assert scan.layout.ids == (0, 1)
+
+
+@pytest.mark.parametrize("stated", [True, None])
+def test_the_scanning_pattern_means_both_ways(tmp_path, stated):
+    tags = {"$ReqHdr_ScanningPattern": 1, "ImgHdr_BiDirect": stated}
+    scan = read(write_ptu(tmp_path / "a.ptu", MADE, **tags))
+    assert (dwells_of(scan), scan.notes) == (MADE.dwells(serpentine=True), ())
+
+
+@pytest.mark.parametrize(
+    ("tags", "note"),
+    [
+        ({"TTResult_StopReason": -9}, "a queue overran (stop reason -9)"),
+        ({"TTResult_StopReason": -77}, "an error (stop reason -77)"),
+        ({"TTResult_StopAfter": 10_000}, "lasts 10 s, but its records span 0.2 s"),
+        ({"TTResult_StopAfter": 50}, "lasts 0.05 s"),
+        ({"MeasDesc_AcquisitionTime": 10_000, "TTResult_StopReason": 0}, "lasts 10 s"),
+        ({"MeasDesc_Resolution": 250e-12}, "% of its fine times lie past the sync period of 50 ns"),
+    ],
+)
+def test_a_file_is_checked_against_itself(tmp_path, tags, note):
+    scan = read(write_ptu(tmp_path / "a.ptu", point(), **tags))
+    assert len(scan.notes) == 1 and note in scan.notes[0]
+
+
+def test_a_recording_stopped_by_hand_has_no_fault(tmp_path):
+    tags = {"TTResult_StopReason": 1, "MeasDesc_AcquisitionTime": 10_000, "TTResult_StopAfter": 200}
+    assert read(write_ptu(tmp_path / "a.ptu", point(), **tags)).notes == ()
+
+
+def test_time_that_runs_back(tmp_path):
+    made = point(photons=30_000, detectors=1)
+    content = write_ptu(tmp_path / "a.ptu", made, 2, TTResult_NumberOfRecords=0).read_bytes()
+    words = np.frombuffer(content, "<u4")
+    overflow = np.flatnonzero(words >> 25 == 127)[500]
+    scan = read(write(tmp_path / "a.ptu", np.delete(words, overflow).tobytes()))
+    assert "its time runs back by up to 0.1" in said(scan)

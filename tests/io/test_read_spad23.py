@@ -198,6 +198,19 @@ def test_one_file_for_each_element(tmp_path):
     assert dwells_of(scan) == made.without(made.kind == 3).dwells() and "[3]" in said(scan)
 
 
+def test_the_step_comes_from_the_scan_parameters(tmp_path):
+    write_elements(tmp_path, take(style="stands in"))
+    table = tmp_path / "scanParameters.csv"
+    write(table, b",params\ndt,1\nlf,20\nnx,7\nny,5\ndx,0.035\ndy,0.04\n")
+    assert read(tmp_path).step_nm == (40, 35)
+    assert read(tmp_path, step_nm=50).step_nm == (50, 50)
+    write(table, b",params\ndt,1\nlf,20\nnx,7\nny,5\ndx,0\ndy,0\n")
+    assert read(tmp_path, segment_ms=10).is_point
+    write(table, b",params\ndt,1\nlf,20\ndx,wide\n")
+    with pytest.raises(InputError, match="scanParameters.csv: a step is 'wide'.*--step-nm"):
+        read(tmp_path)
+
+
 def test_a_dead_element_keeps_its_place(tmp_path):
     made = MADE.without(np.isin(MADE.kind, [0, 11, 22]))
     scan = read(write_spad(tmp_path / "a.bin", made), **FLAGS)

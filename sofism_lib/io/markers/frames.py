@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..._support.errors import InputError
 from ..events import Ints
 from ..options import ReadOptions
-from .lines import ABSENT, CURE, RESTORED, Lines
+from .lines import ABSENT, RESTORED, Lines
 from .runs import Runs, usual_height
 
 HIDDEN = -1  # in place of the number of a line that left no marker
@@ -52,12 +52,11 @@ def find_rows(name: str, found: list[Runs], options: ReadOptions) -> Rows:
     rows = stated_rows(options)
     height = usual_height([runs.sizes for runs in found], rows.wanted if rows.ny else None)
     room = (height - rows.skip) // rows.passes
+    if room < 1 and (not rows.ny or 0 < height <= rows.skip):
+        raise InputError(
+            f"{name}: frames of {height} lines leave no row. Check --skip-lines and --line-repeats."
+        )
     if not rows.ny:
-        if room < 1:
-            raise InputError(
-                f"{name}: frames of {height} lines leave no row. Check --skip-lines and "
-                "--line-repeats."
-            )
         return rows._replace(ny=room, height=height)
     if rows.ny == 1:  # a line measurement, which has no use for frames
         return rows._replace(height=rows.wanted)
@@ -68,7 +67,7 @@ def find_rows(name: str, found: list[Runs], options: ReadOptions) -> Rows:
         raise InputError(
             f"{name}: a frame has {height} lines, not {rows.wanted}. Was each row scanned "
             f"{how_often}? Then give --line-repeats {times}. If the lines are spare, or frame "
-            f"markers were lost, give --line-repeats 1. Otherwise: {CURE}"
+            f"markers were lost, give --line-repeats 1. If the picture is taller, give --pixels."
         )
     several_frames = times > 1 and all(len(runs.sizes) <= 1 for runs in found)
     short_once = height < rows.wanted and sum(runs.sizes.count(height) for runs in found) <= 1
@@ -80,7 +79,7 @@ def repeats(name: str, lines: Lines, runs: Runs, rows: Rows, notes: list[str]) -
     sizes: list[int] = []
     for line in _mended_runs(name, lines, runs, rows, notes):
         start_ps = _starts(lines, line)
-        for top, size in _frames_in(name, line.size, runs, rows, notes):
+        for top, size in _frames_in(name, line, runs, rows, notes):
             sizes.append(size)
             stop = top + min(size, rows.wanted)
             for first in range(top + rows.skip, top + rows.skip + rows.passes):
@@ -114,8 +113,8 @@ def _mended_runs(
     began, size = 0, 0
     for at, own in enumerate(runs.sizes):
         size += own
-        following = runs.sizes[at + 1 : at + 2]
-        if following and size + following[0] <= rows.height:
+        following = at + 1 < len(runs.sizes)
+        if following and _goes_on(size, at + 1, runs, rows):
             if not runs.by_pauses:
                 notes.append(f"{name}: ignored a frame marker in mid-frame.")
             continue
@@ -125,9 +124,19 @@ def _mended_runs(
             line = _with_hidden(
                 name, lines, runs, runs.edges[began], runs.edges[at + 1], rows, notes
             )
-            late = runs.late[began] if runs.late[began] + line.size <= rows.height else 0
-            yield np.append(np.full(late, HIDDEN), line)
+            late = runs.late[began]
+            fits = late and (late + line.size <= rows.height or late + line.size in runs.sizes)
+            yield np.append(np.full(late if fits else 0, HIDDEN), line)
         began, size = at + 1, 0
+
+
+def _goes_on(size: int, at: int, runs: Runs, rows: Rows) -> bool:
+    """Tell whether run `at` goes on with a frame that has `size` lines so far."""
+    if size + runs.sizes[at] > rows.height or (runs.paused[runs.edges[at]] and not runs.by_pauses):
+        return False
+    totals = size + np.cumsum(runs.sizes[at : at + rows.height])
+    # Two short frames are told from the halves of one by a rest, or else by their sum.
+    return runs.rests or rows.height in totals or totals[-1] < rows.height
 
 
 def _starts_late(size: int, runs: Runs, rows: Rows) -> bool:
@@ -175,14 +184,16 @@ def _starts(lines: Lines, line: Ints) -> Ints:
 
 
 def _frames_in(
-    name: str, size: int, runs: Runs, rows: Rows, notes: list[str]
+    name: str, line: Ints, runs: Runs, rows: Rows, notes: list[str]
 ) -> list[tuple[int, int]]:
-    """Return the first line and the number of lines of each frame in a run of `size`."""
+    """Return the first line and the number of lines of each frame in a run."""
+    size = line.size
     whole = size % rows.height == 0
     if rows.ny > 1:
+        if size < 2 * max(rows.height, rows.wanted):
+            return [(0, size)]
         # Where the next marker is off the count, only the first frame is known to be in place.
-        countable = whole or len(runs.sizes) == 1
-        if not countable or size < 2 * max(rows.height, rows.wanted):
+        if len(runs.sizes) > 1 and not (whole and _lost_its_markers(line, runs, rows)):
             return [(0, size)]
         if runs.marked:
             notes.append(f"{name}: a frame marker is missing; frames were counted by their lines.")
@@ -192,3 +203,10 @@ def _frames_in(
                 "cut off, its frames have another number of lines, and drift: give --pixels."
             )
     return [(top, min(rows.height, size - top)) for top in range(0, size, rows.height)]
+
+
+def _lost_its_markers(line: Ints, runs: Runs, rows: Rows) -> bool:
+    """Tell a run of several frames from one long frame: by its rests, or by the other frames."""
+    if runs.rests:
+        return bool(runs.paused[line[rows.height :: rows.height]].all())
+    return all(size % rows.height == 0 for size in runs.sizes[1:-1])

@@ -119,13 +119,12 @@ def _doubts(name: str, runs: Runs, rows: Rows, nx: int, options: ReadOptions) ->
     if runs.marked and not options.pixels and rows.ny > nx and rows.ny % nx == 0:
         return [
             f"{name}: its {rows.ny} lines were taken for one tall frame, but could be square "
-            "frames whose frame marker was lost. --pixels settles it."
+            "frames whose frame marker was lost. If so, give --pixels and --line-repeats 1."
         ]
-    expected = options.frame_marker and not runs.marked and options.line_repeats is None
-    if expected and runs.sizes[0] >= 2 * rows.height:
+    if options.frame_marker and not runs.marked and runs.sizes[0] >= 2 * rows.height:
         return [
-            f"{name}: it has no frame markers, so frames were counted by their lines. If each "
-            "row was scanned several times, give --line-repeats."
+            f"{name}: it has no frame markers, so frames were counted by their lines. If they "
+            "drift or look stretched, give --pixels or --line-repeats."
         ]
     return []
 

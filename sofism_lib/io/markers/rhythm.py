@@ -87,7 +87,9 @@ def _pitch_and_jitter(
         # With one pixel marker to a line, only a line marker that stands in can show the pitch.
         leads = pixels[line_of > 0] - lines[line_of[line_of > 0] - 1]
         shortest = (1 - LEAD_SLACK_PITCHES) * (dwell_ps or 0)
-        if typical(leads) > max(shortest, SAME_PITCHES * spacing(all_gaps)):
+        if not (nx or dwell_ps):
+            shortest = SAME_PITCHES * spacing(all_gaps)
+        if typical(leads) > shortest:
             gaps = leads
     pitch = spacing(gaps) or spacing(all_gaps)
     if not pitch:
@@ -112,10 +114,11 @@ def _usual_count(counts: Ints) -> int:
 def _guess_width(count: int, lead: float, pitch: float, notes: list[str]) -> int:
     """Return the pixels in a line of `count` pixel markers, which begin `lead` after its own."""
     excess = lead / pitch - 1
-    if excess <= -LEAD_SLACK_PITCHES:
+    pitch_in_doubt = count == 1 and lead > 0
+    if excess <= -LEAD_SLACK_PITCHES and not pitch_in_doubt:
         return count
     nx, started = count, "no dwell"
-    if excess < LEAD_SLACK_PITCHES:
+    if abs(excess) < LEAD_SLACK_PITCHES:
         nx, started = count + 1, "its first dwell"
     notes.append(
         f"Each line marker comes {lead / 1e9:.3g} ms before the first of {count} pixel "

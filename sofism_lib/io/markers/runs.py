@@ -29,9 +29,16 @@ class Runs(NamedTuple):
     late: Ints  # (run,): whole periods by which its first line is later than usual
     hidden: Ints  # (line,): lines with no markers that fit the gap before each line
     adrift: NDArray[np.bool_]  # (line,): it follows a loss of no whole number of lines
+    paused: NDArray[np.bool_]  # (line,): it comes later than the beat
     marked: bool  # there are frame markers
     opened: bool  # one comes before the first line
     by_pauses: bool
+
+    @property
+    def rests(self) -> bool:
+        """Whether the scanner pauses between most of its frames."""
+        between = self.paused[self.edges[1:-1]]
+        return bool(between.sum() > between.size / 2)
 
 
 def find_runs(recording: Recording, lines: Lines, stated: int | None) -> Runs:
@@ -50,8 +57,8 @@ def find_runs(recording: Recording, lines: Lines, stated: int | None) -> Runs:
     firsts = np.unique(opens[opens < count])
     lead_ps = begin_ps[firsts] - mark_ps[np.searchsorted(opens, firsts, "right") - 1]
     opened = 0 in firsts
-    pauses = np.flatnonzero(paused & (hidden != 1))  # one period more is likelier a lost line
-    by_pauses = not firsts.any() and _part_frames(pauses, count, stated)
+    pauses = _between_frames(paused & ~adrift, hidden, lines, stated)
+    by_pauses = pauses.size > 0 and not firsts.any()
     if by_pauses:
         firsts, lead_ps = pauses, excess_ps[pauses]
 
@@ -62,7 +69,8 @@ def find_runs(recording: Recording, lines: Lines, stated: int | None) -> Runs:
     for first, stop in pairwise(edges.tolist()):
         only_paused = lines.length_ps is None and stop - first == stated
         sizes.append(stop - first + (0 if only_paused else int(hidden[first + 1 : stop].sum())))
-    return Runs(edges.tolist(), sizes, late, hidden, adrift, mark_ps.size > 0, opened, by_pauses)
+    marked = mark_ps.size > 0
+    return Runs(edges.tolist(), sizes, late, hidden, adrift, paused, marked, opened, by_pauses)
 
 
 def _excess(lines: Lines) -> Ints:
@@ -85,15 +93,34 @@ def _whole_periods(time_ps: NDArray[np.number], lines: Lines) -> Ints:
     return np.where(whole, periods, 0).astype(np.int64)
 
 
-def _part_frames(pauses: Ints, count: int, stated: int | None) -> bool:
-    """Tell whether the pauses before some lines are regular enough to be changes of frame."""
-    if not pauses.size or count == stated:
-        return False
-    sizes = np.diff([0, *pauses, count]).tolist()
+def _between_frames(
+    paused: NDArray[np.bool_], hidden: Ints, lines: Lines, stated: int | None
+) -> Ints:
+    """Return the lines before which a pause is a change of frame."""
+    count = paused.size
+    if count == stated:
+        return hidden[:0]
+    # Each choice of pauses, and whether it must part frames that are alike. A gap of one period
+    # is likelier a lost line, and a swept beam has no cause to lose its beat within a frame.
+    choices = [(paused & (hidden != 1), True)]
+    evenly = np.unique(np.diff(np.flatnonzero(paused), prepend=0)).size == 1
+    if stated and evenly and (paused.sum() > 1 or (count + hidden.sum()) % stated):
+        choices.append((paused, True))
+    if stated and lines.length_ps is not None:
+        choices.append((paused & (hidden == 0), False))
+    for chosen, alike in choices:
+        pauses = np.flatnonzero(chosen)
+        if pauses.size and _are_frames(np.diff([0, *pauses, count]).tolist(), stated, alike):
+            return pauses
+    return hidden[:0]
+
+
+def _are_frames(sizes: list[int], stated: int | None, alike: bool) -> bool:
+    """Tell whether the numbers of lines between pauses are those of frames."""
     height = usual_height([sizes], stated)
     recurs = sizes.count(height) > 1
     if stated:
-        return height == stated or (recurs and height > stated / 2)
+        return height == stated or ((recurs or not alike) and height > stated / 2)
     return recurs and height >= FEWEST_LINES_TO_A_PAUSE and set(sizes[:-1]) == {height}
 
 
