@@ -14,7 +14,7 @@ LEVELS_PER_OCTAVE = 8
 WOBBLE_STEPS = 2**13  # in one period; a power of two, so that a mask wraps it
 # The rows of `waits` at each level. See `dyes.waiting_times`.
 _MEAN_PS, _LATER, _FIRST = 0, 1, 2
-_SETTLED = 16  # time constants, which leave 1e-7 of the lag
+SETTLED = 16  # time constants, which leave 1e-7 of the lag
 _LOW_BITS = 2.0**26  # half of the 53 bits of a random float
 
 
@@ -136,7 +136,7 @@ def emit(
                 step = int((start + time) * wobble_steps_per_ps) & (WOBBLE_STEPS - 1)
                 off_y = y - shifts[0, element] + wobble[step, 0]
                 off_x = x - shifts[1, element] + wobble[step, 1]
-                if time < _SETTLED * settling_ps:
+                if time < SETTLED * settling_ps:
                     left = np.exp(-time / settling_ps)
                     off_y += lag_y * left
                     off_x += lag_x * left

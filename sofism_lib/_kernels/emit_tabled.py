@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .avalanches import ELEMENT_BITS, ELEMENTS, Events
-from .emit import WOBBLE_STEPS
+from .emit import SETTLED, WOBBLE_STEPS, Motion, Moves
 from .jit import kernel
 
 Array = NDArray[np.float64]
 Ints = NDArray[np.int64]
 CELLS = 64  # along each side of the grid of caps; any number gives the same statistics
+RADII_PER_NODE = 16  # the excitation is tabulated so finely that the nearest value will do
+DIMMEST = 1e-6  # of the excitation: a dark ring is no darker, so that its powers stay finite
 
 
 class Table(NamedTuple):
@@ -26,6 +28,7 @@ class Table(NamedTuple):
     caps_hz: Array  # (depth, y, x): the most that the whole array gets in or near each cell
     cell_nm: Array  # (depth,)
     caps_before_hz: Array  # (depth, cell + 1): the sum of the earlier cells' caps, row by row
+    lit: Array  # (depth, radius): the excitation, against that in the centre of the focus
 
 
 class Sources(NamedTuple):
@@ -37,6 +40,8 @@ class Sources(NamedTuple):
     until_ps: Array  # when it bleaches
     relaxation_hz: Array  # (term,): see `dyes.Relaxation`
     shares: Array
+    rate_exponents: Array  # (term - 1,): see `dyes.local_exponents`
+    dark_exponent: float
 
 
 class Raster(NamedTuple):
@@ -78,19 +83,20 @@ def _element(
 
 
 @kernel
-def _blink(events: Events, sources: Sources, emitter: int, rng: np.random.Generator) -> int:
+def _blink(
+    events: Events, relaxation_hz: Array, shares: Array, until_ps: float, rng: np.random.Generator
+) -> int:
     """Move to the front those of an emitter's sorted events that find it bright, and count them.
 
     The chance to be bright is a sum of terms that relax, each at its rate. Finding the emitter
     bright or dark updates them by Bayes' rule, so the chain is exact over any gap.
     """
-    shares, relaxation_hz = sources.shares, sources.relaxation_hz
     terms = np.zeros(len(shares))
     terms[0] = shares[0]
     count = before_ps = 0
     for event in events:
         time_ps = event >> ELEMENT_BITS
-        if time_ps >= sources.until_ps[emitter]:
+        if time_ps >= until_ps:
             break
         chance = terms[0]
         for term in range(1, len(terms)):
@@ -187,8 +193,103 @@ def emit_swept(
                 if found < 0:
                     return -1
                 stop += found
-        if len(sources.shares) > 1 or sources.until_ps[emitter] < np.inf:
+        shares, until_ps = sources.shares, sources.until_ps[emitter]
+        if len(shares) > 1 or until_ps < np.inf:
             events[count:stop].sort()
-            stop = count + _blink(events[count:stop], sources, emitter, rng)
+            stop = count + _blink(events[count:stop], sources.relaxation_hz, shares, until_ps, rng)
         count = stop
+    return count
+
+
+@kernel
+def _dwell_on(
+    path: Moves,
+    motion: Motion,
+    move: int,
+    table: Table,
+    place: tuple[float, float, int, float],
+    rng: np.random.Generator,
+    events: Events,
+) -> int:
+    """Do as `_sweep_over` does, for one move. The y and x of `place` are the target's offset."""
+    y, x, depth, weight = place
+    cell_nm, start = table.cell_nm[depth], path.start_ps[move]
+    length = float(path.end_ps[move] - start)
+    settled = min(SETTLED * motion.settling_ps, length)
+    count = 0
+    # Once the beam has settled, a lower cap will do.
+    for time, end, strays in ((0.0, settled, 1.0), (settled, length, 0.0)):
+        lag_y, lag_x = strays * path.lag[move, 0], strays * path.lag[move, 1]
+        cap_hz = 0.0
+        for row in _cells(y, y + lag_y, cell_nm):
+            for column in _cells(x, x + lag_x, cell_nm):
+                cap_hz = max(cap_hz, table.caps_hz[depth, row, column])
+        while cap_hz > 0:
+            time += rng.standard_exponential() * 1e12 / (weight * cap_hz)
+            if time >= end:
+                break
+            left = np.exp(-time / motion.settling_ps) if strays else 0.0
+            step = int((start + time) * motion.wobble_steps_per_ps) & (WOBBLE_STEPS - 1)
+            off_y = y + lag_y * left + motion.wobble[step, 0]
+            off_x = x + lag_x * left + motion.wobble[step, 1]
+            element = _element(table, depth, off_y, off_x, cap_hz, rng)
+            if count == len(events):
+                return -1
+            events[count] = (start + int(time)) << ELEMENT_BITS | element
+            count += element >= 0
+    return count
+
+
+@kernel
+def _cells(one_nm: float, other_nm: float, cell_nm: float) -> range:
+    """Return the cells along one axis from one offset to another."""
+    return range(_cell(min(one_nm, other_nm), cell_nm), _cell(max(one_nm, other_nm), cell_nm) + 1)
+
+
+@kernel
+def _switching(sources: Sources, lit: float) -> tuple[Array, Array]:
+    """Return the relaxation's rates and shares under this share of the centre's excitation."""
+    rates_hz, shares = sources.relaxation_hz.copy(), sources.shares.copy()
+    darker = lit**sources.dark_exponent
+    total = shares[0] + (1 - shares[0]) * darker
+    shares[0] /= total
+    for term in range(1, len(shares)):
+        rates_hz[term] *= lit ** sources.rate_exponents[term - 1]
+        shares[term] *= darker / total
+    return rates_hz, shares
+
+
+@kernel
+def emit_stepped(
+    path: Moves,
+    motion: Motion,
+    table: Table,
+    sources: Sources,
+    rng: np.random.Generator,
+    events: Events,
+) -> int:
+    """Fill `events` and return their number, or -1 if they do not fit."""
+    count = 0
+    for move in range(len(path.start_ps)):
+        for emitter in range(len(sources.y)):
+            y = path.target[move, 0] - sources.y[emitter]
+            x = path.target[move, 1] - sources.x[emitter]
+            gap_nm = max(abs(y) - abs(path.lag[move, 0]), abs(x) - abs(path.lag[move, 1]))
+            stop, lit, among = count, 0.0, sources.depth[emitter]
+            for depth in range(int(among), int(np.ceil(among)) + 1):
+                weight = 1 - abs(among - depth)
+                if gap_nm < table.cell_nm[depth] * CELLS / 2:
+                    place = y, x, depth, weight
+                    found = _dwell_on(path, motion, move, table, place, rng, events[stop:])
+                    if found < 0:
+                        return -1
+                    stop += found
+                radius = int(np.sqrt(y**2 + x**2) / table.node_nm[depth] * RADII_PER_NODE + 0.5)
+                lit += weight * table.lit[depth, min(radius, table.lit.shape[1] - 1)]
+            if stop > count:
+                if among % 1:
+                    events[count:stop].sort()
+                rates_hz, shares = _switching(sources, max(lit, DIMMEST))
+                until_ps = sources.until_ps[emitter]
+                count += _blink(events[count:stop], rates_hz, shares, until_ps, rng)
     return count

@@ -1,4 +1,4 @@
-"""Gaussian spots on a raster: the dose that they take, and the image that they add up to."""
+"""Spots on a raster: the dose that they take, and the image that they add up to."""
 
 from typing import NamedTuple
 
@@ -89,3 +89,47 @@ def add_spots(spots: Spots, heights: Array, alive: Array, moved: Array) -> Array
                     lit = (1 - part) * upper + part * lower
                     line[column] += height * columns[column] * lit
     return image
+
+
+class TabledSpots(NamedTuple):
+    """Spots of any shape, tabulated on grids centred on 0. Lengths are in pixels."""
+
+    places: Array  # (emitter, 2)
+    depth: Array  # (emitter,): among the tables; a fraction mixes two of them
+    tables: NDArray[np.float32]  # (depth, y, x, image)
+    spacing: Array  # (depth,)
+    shape: tuple[int, int]  # of the raster
+
+
+@kernel
+def _covered(centre: float, half: float, size: int) -> range:
+    """Return the pixels along one axis that lie within `half` of `centre`."""
+    return range(max(int(np.ceil(centre - half)), 0), min(int(np.ceil(centre + half)), size))
+
+
+@kernel
+def add_tabled(spots: TabledSpots, alive: Array, moved: Array) -> Array:
+    """Do as `add_spots` does, for several images (y, x, image) at once."""
+    places, depths, tables, spacing, (ny, nx) = spots
+    images = np.zeros((ny, nx, tables.shape[3]))
+    middle = tables.shape[1] // 2
+    lines, part = np.floor(moved[0]), moved[0] % 1
+    for emitter in np.flatnonzero(alive > 0):
+        y, x = places[emitter]
+        for depth in range(int(depths[emitter]), int(np.ceil(depths[emitter])) + 1):
+            weight, table = 1 - abs(depths[emitter] - depth), tables[depth]
+            half = (middle - 0.5) * spacing[depth]
+            for row in _covered(y, half, ny):
+                down = (row - y) / spacing[depth] + middle
+                i, down = int(down), down - int(down)
+                for column in _covered(x, half, nx):
+                    along = (column - x) / spacing[depth] + middle
+                    j, along = int(along), along - int(along)
+                    left = alive[emitter] - (row + lines) * nx - column - moved[1]
+                    lit = (1 - part) * min(max(left, 0), 1) + part * min(max(left - nx, 0), 1)
+                    height = weight * (1 if alive[emitter] >= ny * nx else lit)
+                    for k in range(tables.shape[3]):
+                        upper = table[i, j, k] * (1 - along) + table[i, j + 1, k] * along
+                        lower = table[i + 1, j, k] * (1 - along) + table[i + 1, j + 1, k] * along
+                        images[row, column, k] += height * (upper * (1 - down) + lower * down)
+    return images

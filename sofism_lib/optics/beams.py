@@ -1,16 +1,19 @@
 """Gaussian beams, and what each element of an array sees of an emitter through them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
+# Beyond this many standard deviations of the excitation, 3e-4 of its peak, an emitter is left dark.
+REACH = 4.0
 _PROFILE_POINTS = 400  # over two standard deviations, so a straight line joins them well
 
 
-class Beams(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Beams:
     """The optics as seen in the sample, in nm. Widths are standard deviations in focus."""
 
     excitation: float
@@ -45,19 +48,45 @@ class Beams(NamedTuple):
         centred = np.exp(-squared / (2 * self.detection**2)).sum()
         return np.exp(-squared / (2 * variance)) / wide**4 / centred
 
-    def images(self, y_nm: ArrayLike, x_nm: ArrayLike, z_nm: ArrayLike) -> Array:
-        """Return each element's rate (..., detector) with the beam at (y, x) from an emitter."""
-        off_y = np.asarray(y_nm)[..., None] - self.shifts[:, 0]
-        off_x = np.asarray(x_nm)[..., None] - self.shifts[:, 1]
-        squared = off_y**2 + off_x**2
-        width = self.ism * self.widening(z_nm)[..., None]
-        return self.peaks(z_nm) * np.exp(-squared / (2 * width**2))
+    def reach(self, z_nm: ArrayLike) -> Array:
+        """Return how far from the axis an emitter is lit."""
+        return REACH * self.excitation * self.widening(z_nm)
+
+    def lit(self, r_nm: ArrayLike, z_nm: float) -> Array:
+        """Return the excitation at this distance from the axis, against that in the focus."""
+        return self._gaussian(self.excitation, r_nm, z_nm)
+
+    def seen(self, r_nm: ArrayLike, z_nm: float) -> Array:
+        """Return an element's share of an emitter this far from where it looks."""
+        whole_array = self._gaussian(self.detection, np.hypot(*self.elements.T), 0).sum()
+        return self._gaussian(self.detection, r_nm, z_nm) / whole_array
+
+    def _gaussian(self, width: float, r_nm: ArrayLike, z_nm: float) -> Array:
+        wide = self.widening(z_nm)
+        return np.exp(-((np.asarray(r_nm) / (width * wide)) ** 2) / 2) / wide**2
+
+    def images(
+        self, y_nm: ArrayLike, x_nm: ArrayLike, z_nm: float, which: ArrayLike | None = None
+    ) -> Array:
+        """Return the rates (..., detector) with the beam at (y, x) from an emitter.
+
+        The last axis of `y_nm` and `x_nm` runs over the elements: all, or those in `which`.
+        """
+        y, x = np.asarray(y_nm), np.asarray(x_nm)
+        looks_y, looks_x = (self.elements if which is None else self.elements[np.asarray(which)]).T
+        from_element = np.sqrt((y + looks_y) ** 2 + (x + looks_x) ** 2)
+        return self.lit(np.sqrt(y**2 + x**2), z_nm) * self.seen(from_element, z_nm)
 
     def clsm_fwhm(self, summed: Sequence[int]) -> float:
         """Return the full width along x of a point's image, on the sum of these elements."""
         x = np.linspace(0, 2 * self.excitation, _PROFILE_POINTS)
-        profile = self.images(0, x, 0)[:, list(summed)].sum(axis=1)
-        return 2 * float(np.interp(-profile[0] / 2, -profile, x))
+        return full_width(x, self.images(0, x[:, None], 0, list(summed)).sum(axis=1))
+
+
+def full_width(x: Array, profile: Array) -> float:
+    """Return the width at half maximum of an even profile, given from its middle outwards."""
+    outer = np.maximum.accumulate(profile[::-1])[::-1]  # so that rings and dips do not mislead
+    return 2 * float(np.interp(-outer[0] / 2, -outer, x))
 
 
 def overlaps(light: Beams, z_nm: Array, i: NDArray[np.intp], j: NDArray[np.intp]) -> Array:

@@ -5,7 +5,7 @@ from .dyes import blinking
 from .expectation import expected
 from .files import write
 from .microscope import scan
-from .optics import psf, spot
+from .psfs import element_psfs, psf, spot
 from .recipes import recipe
 from .samples import emitters
 from .scanner import beam_path
@@ -16,6 +16,7 @@ __all__ = [
     "beam_path",
     "blinking",
     "detect",
+    "element_psfs",
     "emitters",
     "expected",
     "psf",

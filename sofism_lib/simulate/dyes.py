@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.emit import LEVELS_PER_OCTAVE
+from .._kernels.emit_tabled import DIMMEST
 from . import recipes
 from .samples import Array
 from .scanner import sample_times
@@ -50,6 +51,25 @@ def relaxation(recipe: Recipe) -> Relaxation:
     weights = np.array(dye.weights or np.ones(len(rates)))
     shares = (1 - on) * weights / weights.sum()
     return Relaxation(np.r_[0.0, rates], np.r_[on, shares])
+
+
+def local_exponents(recipe: Recipe) -> tuple[Array, float]:
+    """Return the powers of the local excitation that each rate, and dark against bright, follow."""
+    dye, exponents = recipe.dye, np.zeros(len(relaxation(recipe).rates_hz) - 1)
+    if not (dye.local_switching and exponents.size):
+        return exponents, 0.0
+    return exponents + (dye.rate_exponents or 0), dye.dark_exponent
+
+
+def against_centre(recipe: Recipe, lit: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance of being bright, under this share of the excitation.
+
+    Both are 1 in the beam's centre, and everywhere unless the switching is local.
+    """
+    on = relaxation(recipe).on_fraction
+    darker = np.maximum(lit, DIMMEST) ** local_exponents(recipe)[1]
+    mean = 1 / (on + (1 - on) * darker)
+    return mean, darker * mean**2
 
 
 def switching_hz(recipe: Recipe) -> tuple[Array, Array]:

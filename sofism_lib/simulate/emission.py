@@ -5,12 +5,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._kernels.avalanches import ELEMENT_BITS, Events
 from .._kernels.emit import Emitters, Motion, Moves, emit
+from .._kernels.emit_tabled import emit_stepped
 from ..scan import BLOCK_PHOTONS, MARGIN_PS, Photons
 from . import detector, scanner
-from .optics import REACH
+from .samples import Array
 from .scene import Scene, within_reach
 from .schema import Recipe, Scanner
 
@@ -31,12 +33,14 @@ def photons(scene: Scene, seed: int, span: Span) -> Photons:
     path.end_ps[-1] -= MARGIN_PS
     path.target[:] -= scene.drift[span.recording]
     motion = scanner.motion(recipe, path, span.recording)
-    emitters = _emitters(scene, path, motion, span)
+    near, until_ps = _in_block(scene, path, motion, span)
+    if scene.table is None:
+        draw = partial(emit, path, motion, _gaussians(scene, near, until_ps))
+    else:
+        draw = partial(emit_stepped, path, motion, scene.table, scene.sources(near, until_ps))
     stream = np.random.SeedSequence(seed, spawn_key=(span.recording, span.first))
     window_ps = int(path.start_ps[0]), int(path.end_ps[-1])
-    return recorded(
-        partial(emit, path, motion, emitters), recipe, stream, window_ps, span.recording
-    )
+    return recorded(draw, recipe, stream, window_ps, span.recording)
 
 
 def recorded(
@@ -62,8 +66,10 @@ def recorded(
     return detector.record(light, recipe.detector, *window_ps, rng)
 
 
-def _emitters(scene: Scene, path: Moves, motion: Motion, span: Span) -> Emitters:
-    """Return the emitters that this block can light, and that have not bleached before it."""
+def _in_block(
+    scene: Scene, path: Moves, motion: Motion, span: Span
+) -> tuple[NDArray[np.int64], Array]:
+    """Return the unbleached emitters that this block can light, and when each bleaches."""
     recipe, light = scene.recipe, scene.beams
     low = (path.target + motion.low).min(axis=0)
     high = (path.target + motion.high).max(axis=0)
@@ -74,14 +80,19 @@ def _emitters(scene: Scene, path: Moves, motion: Motion, span: Span) -> Emitters
     alive = last > span.first
     near, last = near[alive], last[alive]
     last_start_ps = scanner.starts_ps(recipe, last.astype(int))
-    wide = scene.widening[near]
+    return near, last_start_ps + last % 1 * scanner.dwell_ps(recipe)
+
+
+def _gaussians(scene: Scene, near: NDArray[np.int64], until_ps: Array) -> Emitters:
+    """Return these emitters as `emit` takes them."""
+    light = scene.beams
     return Emitters(
         y=scene.places[near, 0],
         x=scene.places[near, 1],
-        reach=REACH * light.excitation * wide,
-        width=light.ism * wide,
-        until_ps=last_start_ps + last % 1 * scanner.dwell_ps(recipe),
-        peaks_hz=scene.peaks_hz(near) * recipe.scanner.strongest,
+        reach=light.reach(scene.places[near, 2]),
+        width=light.ism * scene.widening[near],
+        until_ps=until_ps,
+        peaks_hz=scene.peaks_hz(near) * scene.recipe.scanner.strongest,
         shifts=light.shifts.T.copy(),
         waits=scene.waits,
     )

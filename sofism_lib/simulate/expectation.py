@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from .._support.errors import InputError
 from .._support.labels import in_order
 from ..correlation.modes import removed_modes
+from ..optics.beams import overlaps
 from ..plan import Timing, settle, timing_of
 from ..scan import Scan
 from ..settings import PAPER_DELAY_US
-from . import detector, dyes, recipes
+from . import detector, dyes, recipes, tabled_means
 from .microscope import blank_scan
-from .optics import INNER, LAYOUT, overlaps
+from .optics import INNER, LAYOUT
 from .samples import Array
 from .scene import Scene, build, paint
 from .schema import Recipe
@@ -60,6 +61,11 @@ def expected(
             f"{recipe.name}: the result without noise is known only for a beam that steps. "
             "Average the results of several seeds in its place."
         )
+    if dyes.local_exponents(recipe)[0].any():
+        raise InputError(
+            f"{recipe.name}: with local_switching, the result without noise is known only if "
+            "rate_exponents are 0. Average the results of several seeds in its place."
+        )
     scene, blank = build(recipe), blank_scan(recipe)
     like = None if like is None else in_order(like)
     plan = settle(blank, **_settings_of(like) | settings)
@@ -70,8 +76,11 @@ def expected(
     used = np.isin(LAYOUT.ids, plan.detectors or np.setdiff1d(INNER, hot))
     used &= ~np.isin(LAYOUT.ids, plan.exclude)
 
-    recordings = range(len(scene.drift))
-    sums = [_recording(scene, number, used, timing, plan.correct_drift) for number in recordings]
+    aligned = plan.correct_drift
+    if recipe.plain:
+        sums = [_recording(scene, n, used, timing, aligned) for n in range(len(scene.drift))]
+    else:
+        sums = list(tabled_means.recordings(scene, used, timing.bin_us / 1e6, aligned))
     counts, clsm, ism, sofism, cross, auto = (np.array(part) for part in zip(*sums, strict=True))
     shapes = np.array(
         [_filtered(covariance, timing) for covariance in _covariances(recipe, timing)]

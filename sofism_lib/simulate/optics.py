@@ -1,27 +1,20 @@
-"""Optics: the beams that a recipe gives, and what the array sees through them."""
-
-from itertools import combinations
+"""Optics: the beams that a recipe gives."""
 
 import numpy as np
-import xarray as xr
 
-from ..optics.beams import Beams, overlaps
+from .._support.errors import InputError
+from ..optics.beams import Beams
+from ..optics.diffraction import Diffraction
 from ..optics.layout import hexagonal_23
 from ..optics.psf import FWHM_PER_SIGMA
-from . import recipes
-from .samples import Array
 from .schema import Recipe
 
 LAYOUT = hexagonal_23()
 INNER = [element for element in LAYOUT.ids if element not in LAYOUT.corners]
-# Beyond this many standard deviations of the excitation, 3e-4 of its peak, an emitter is left dark.
-REACH = 4.0
 _AIRY_FWHM = 0.51  # in wavelengths over the numerical aperture
+_AIRY_ACROSS = 0.8225  # the same for its 1/e² diameter
 # This many standard deviations span a Gaussian spot's 1/e² diameter, and a disc's diameter too.
 _SIGMAS_ACROSS = 4
-# The grid on which `psf` is drawn.
-_PSF_COLUMNS, _PSF_ROWS = 321, 81
-_PSF_RAYLEIGHS = 2
 
 
 def beams(recipe: Recipe) -> Beams:
@@ -32,6 +25,11 @@ def beams(recipe: Recipe) -> Beams:
     if optics.ideal:
         return ideal
     excitation = ideal.excitation * optics.clsm_fwhm_nm / ideal.clsm_fwhm(INNER)
+    if optics.model == "diffraction" and excitation < ideal.excitation:
+        raise InputError(
+            f"{recipe.name}: diffraction at this numerical_aperture allows no clsm_fwhm_nm below "
+            f"{np.ceil(ideal.clsm_fwhm(INNER)):.0f}. Raise it, or set ideal = true."
+        )
     return _beams_of_width(recipe, excitation)
 
 
@@ -45,82 +43,26 @@ def _beams_of_width(recipe: Recipe, excitation: float) -> Beams:
     spot_um = optics.spot_um / _SIGMAS_ACROSS
     blurred_um = float(np.hypot(spot_um, optics.element_um / _SIGMAS_ACROSS))
     nm_per_um = excitation * dye.emission_nm / dye.excitation_nm / spot_um
+    # A wider spot is that of a smaller aperture.
+    aperture = _AIRY_FWHM * dye.excitation_nm / (FWHM_PER_SIGMA * excitation)
+    if optics.model == "diffraction":
+        nm_per_um = _AIRY_ACROSS * dye.emission_nm / aperture / optics.spot_um
     waist = 2 * excitation
-    return Beams(
+    gaussian = Beams(
         excitation=excitation,
         detection=nm_per_um * blurred_um,
         elements=nm_per_um * elements_um,
         rayleigh=np.pi * waist**2 * optics.refractive_index / dye.excitation_nm,
         nm_per_um=nm_per_um,
     )
-
-
-def psf(recipe: recipes.RecipeLike = "af647_cell", **overrides: recipes.Override) -> xr.Dataset:
-    """Return the point-spread functions, each 1 at its peak.
-
-    Parameters
-    ----------
-    recipe, **overrides
-        As for `recipe`.
-
-    Returns
-    -------
-    xarray.Dataset
-        `excitation`, `detection`, `clsm`, `ism` and `sofism`, each (z, x), with both in nm.
-    """
-    light = beams(recipes.recipe(recipe, **overrides))
-    x = np.linspace(-REACH, REACH, _PSF_COLUMNS) * light.excitation
-    z = np.linspace(-_PSF_RAYLEIGHS, _PSF_RAYLEIGHS, _PSF_ROWS) * light.rayleigh
-    wide = light.widening(z)[:, None]
-
-    def gaussian(width: float) -> Array:
-        return np.exp(-((x / wide / width) ** 2) / 2)
-
-    peaks = light.peaks(z)
-    i, j = np.transpose(list(combinations(INNER, 2)))
-    pairs = peaks[:, i] * peaks[:, j] * overlaps(light, z, i, j)
-    maps = {
-        "excitation": gaussian(light.excitation) / wide**2,
-        "detection": gaussian(light.detection) / wide**2,
-        "clsm": light.images(0, x, z[:, None])[..., INNER].sum(axis=2),
-        "ism": peaks[:, INNER].sum(axis=1)[:, None] * gaussian(light.ism),
-        "sofism": pairs.sum(axis=1)[:, None] * gaussian(light.ism) ** 2,
-    }
-    nm = {"units": "nm"}
-    return xr.Dataset(
-        {name: (("z", "x"), values / values.max()) for name, values in maps.items()},
-        {"z": ("z", z, nm), "x": ("x", x, nm)},
+    if optics.model == "gaussian":
+        return gaussian
+    return Diffraction(
+        **vars(gaussian),
+        aperture=min(aperture, optics.numerical_aperture),  # rounding must not take it higher
+        index=optics.refractive_index,
+        excitation_nm=dye.excitation_nm,
+        emission_nm=dye.emission_nm,
+        spherical_nm=optics.spherical_nm,
+        element_nm=nm_per_um * optics.element_um,
     )
-
-
-def spot(
-    recipe: recipes.RecipeLike = "af647_cell",
-    *,
-    emitter_nm: tuple[float, float, float] = (0, 0, 0),
-    **overrides: recipes.Override,
-) -> xr.DataArray:
-    """Return the light on each element from one emitter.
-
-    Parameters
-    ----------
-    recipe, **overrides
-        As for `recipe`.
-    emitter_nm : (float, float, float)
-        The emitter's (y, x, z) against the centre of the focus, in nm.
-
-    Returns
-    -------
-    xarray.DataArray (detector)
-        It sums to 1 for an emitter in the beam's centre. The coordinates `y` and `x` place each
-        element on the array in µm, turned as the scan sees it.
-    """
-    light = beams(recipes.recipe(recipe, **overrides))
-    y, x, z = emitter_nm
-    y_um, x_um = light.elements.T / light.nm_per_um
-    um = {"units": "µm"}
-    coords = {
-        "detector": list(LAYOUT.ids),
-        "y": ("detector", y_um, um),
-        "x": ("detector", x_um, um),
-    }
-    return xr.DataArray(light.images(-y, -x, z), coords, "detector", name="light")

@@ -28,13 +28,17 @@ class Scene(NamedTuple):
     bleached: Array  # (emitter,): after how many dwells since the first; may be infinite
     waits: Array  # see dyes.waiting_times
     depths: Array  # those of the table
-    table: Table | None  # Gaussian beams that step need none
+    table: Table | None  # a plain recipe's beam that steps needs none
+
+    def table_depths(self, emitters: NDArray[np.int64] | slice = slice(None)) -> Array:
+        """Return where these emitters lie among the table's depths, as fractional indices."""
+        return np.interp(self.places[emitters, 2], self.depths, np.arange(len(self.depths)))
 
     def sources(self, emitters: NDArray[np.int64], until_ps: Array) -> Sources:
         """Return these emitters as the table's kernels take them."""
-        y, x, z = self.places[emitters].T.copy()
-        depth = np.interp(z, self.depths, np.arange(len(self.depths)))
-        return Sources(y, x, depth, until_ps, *dyes.relaxation(self.recipe))
+        y, x = self.places[emitters, :2].T.copy()
+        switching = *dyes.relaxation(self.recipe), *dyes.local_exponents(self.recipe)
+        return Sources(y, x, self.table_depths(emitters), until_ps, *switching)
 
     def peaks_hz(self, emitters: NDArray[np.int64] | slice = slice(None)) -> Array:
         """Return the heights (emitter, detector) of these emitters' images while bright."""
@@ -44,7 +48,7 @@ class Scene(NamedTuple):
 
 def within_reach(places: Array, light: Beams, low: Array, high: Array) -> NDArray[np.int64]:
     """Return the emitters that a beam can light from a box with the corners `low` and `high`."""
-    reach = optics.REACH * light.excitation * light.widening(places[:, 2:])
+    reach = light.reach(places[:, 2:])
     flat = places[:, :2]
     inside = (flat > low - reach) & (flat < high + reach)
     return np.flatnonzero(inside.all(axis=1))
@@ -80,14 +84,17 @@ def build(recipe: Recipe) -> Scene:
         bleached=_bleached(recipe, light, places, bears[near], drift),
         waits=dyes.waiting_times(recipe),
         depths=depths,
-        table=_table(recipe, light, depths) if recipe.swept else None,
+        table=_table(recipe, light, depths) if recipe.swept or not recipe.plain else None,
     )
 
 
 def _table(recipe: Recipe, light: Beams, depths: Array) -> Table:
     gains_hz = dyes.brightness_hz(recipe) * detector.efficiencies(recipe.detector)
-    # A swept beam's photons are offered anywhere, and then put on the nearest row.
-    slack_nm = np.abs(scanner.wobble(recipe, 0)).max(axis=0) + (recipe.acquisition.step_nm / 2, 0)
+    if recipe.swept:  # its photons are offered anywhere, and then put on the nearest row
+        slack_nm = np.abs(scanner.wobble(recipe, 0)).max(axis=0)
+        slack_nm[0] += recipe.acquisition.step_nm / 2
+    else:
+        slack_nm = np.full(2, float(sum(recipe.scanner.wobble_nm)))
     return tables.tabulate(light, depths, gains_hz * recipe.scanner.strongest, slack_nm)
 
 

@@ -125,6 +125,7 @@ class Dye(Kinetics):
     emission_nm: Annotated[float, Field(ge=200, le=2000)]
     brightness_khz_per_uw: Annotated[float, Field(ge=0, le=1e5)]
     saturation_uw: Positive
+    local_switching: bool = False
 
 
 class Optics(Record):
@@ -138,11 +139,15 @@ class Optics(Record):
     pitch_um: Length
     element_um: Positive
     rotation_deg: float = 0.0
+    model: Literal["gaussian", "diffraction"] = "gaussian"
+    spherical_nm: Annotated[float, Field(ge=-80, le=80)] = 0.0  # more would hollow out the focus
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.numerical_aperture > self.refractive_index:
             raise ValueError("numerical_aperture cannot be above refractive_index")
+        if self.spherical_nm and self.model == "gaussian":
+            raise ValueError('spherical_nm needs model = "diffraction"')
         if self.element_um > self.pitch_um:
             raise ValueError("element_um is above pitch_um, so the elements would overlap")
         if self.spot_um < _SMALLEST_SPOT * self.element_um:
@@ -238,9 +243,16 @@ class Recipe(Record):
         """Whether the beam sweeps: it neither steps nor is parked."""
         return self.scanner.beam == "swept" and not self.acquisition.parked
 
+    @property
+    def plain(self) -> bool:
+        """Whether all images of an emitter are Gaussians, with closed forms."""
+        return self.optics.model == "gaussian" and not self.dye.local_switching
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         run = self.acquisition
+        if self.swept and self.dye.local_switching:
+            raise ValueError('local_switching needs beam = "stepped": it takes the light as steady')
         ny, nx = run.pixels
         line_ms = nx * run.dwell_ms + self.scanner.flyback_ms
         recording_ms = run.repeats * run.dwell_ms if run.parked else ny * line_ms

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .._kernels.emit_tabled import CELLS, Table
+from .._kernels.emit_tabled import CELLS, RADII_PER_NODE, Table
 from ..optics.beams import Beams
-from .optics import REACH
 from .samples import Array
 
 _NODES = 97  # along each side; interpolating between them widens a Gaussian image by 0.1 %
@@ -20,23 +19,31 @@ def depths_nm(light: Beams, z_nm: Array) -> Array:
     return own if len(own) <= len(ladder) else ladder
 
 
+def nodes_nm(light: Beams, z_nm: float) -> Array:
+    """Return the offsets, along y or x, at which an emitter's images are tabulated."""
+    return (np.arange(_NODES) - _NODES // 2) * (light.reach(z_nm) / (_NODES // 2))
+
+
 def tabulate(light: Beams, depths: Array, gains_hz: Array, slack_nm: Array) -> Table:
     """Return the table, with caps that hold while the beam strays by `slack_nm` (y, x)."""
-    reach = REACH * light.excitation * light.widening(depths)
+    reach = light.reach(depths)
     node_nm = reach / (_NODES // 2)
     cell_nm = 2 * (reach + node_nm + slack_nm.max()) / CELLS
     rates = np.empty((len(depths), _NODES, _NODES, len(gains_hz)), np.float32)
     caps = np.empty((len(depths), CELLS, CELLS))
+    lit = np.empty((len(depths), _NODES * RADII_PER_NODE))
     for index, z_nm in enumerate(depths):
-        nodes = (np.arange(_NODES) - _NODES // 2) * node_nm[index]
+        nodes = nodes_nm(light, z_nm)
         cells = (np.arange(CELLS) - (CELLS - 1) / 2) * cell_nm[index]
-        rates[index] = np.cumsum(gains_hz * light.images(nodes[:, None], nodes, z_nm), axis=2)
+        images = light.images(nodes[:, None, None], nodes[:, None], z_nm)
+        rates[index] = np.cumsum(gains_hz * images, axis=2)
+        lit[index] = light.lit(np.arange(lit.shape[1]) * node_nm[index] / RADII_PER_NODE, z_nm)
         within_y, within_x = slack_nm + cell_nm[index] / 2 + node_nm[index]
         distance = np.abs(cells[:, None] - nodes)
         by_row = _most(rates[index, :, :, -1], distance <= within_y)
         caps[index] = _most(by_row.T, distance <= within_x).T
     before = np.pad(caps.reshape(len(depths), -1).cumsum(axis=1), [(0, 0), (1, 0)])
-    return Table(rates, node_nm, caps, cell_nm, before)
+    return Table(rates, node_nm, caps, cell_nm, before, lit)
 
 
 def _most(values: np.ndarray, near: np.ndarray) -> Array:

@@ -6,9 +6,8 @@ import numpy as np
 import xarray as xr
 
 from .._support.errors import InputError
-from ..optics.psf import FWHM_PER_SIGMA
-from . import detector, dyes, samples
-from .optics import INNER, LAYOUT
+from . import detector, dyes, psfs, samples
+from .optics import LAYOUT
 from .scene import Scene
 
 _SEEDS = 2**63  # a file keeps the seed as a signed 64-bit number
@@ -23,13 +22,7 @@ def truth(scene: Scene, seed: int) -> xr.Dataset:
         raise InputError(f"seed = {seed!r} is not allowed: give a whole number from 0 up.")
     recipe, light = scene.recipe, scene.beams
     nm, hz, us = {"units": "nm"}, {"units": "Hz"}, {"units": "µs"}
-    widths = {
-        "excitation": FWHM_PER_SIGMA * light.excitation,
-        "detection": FWHM_PER_SIGMA * light.detection,
-        "clsm": light.clsm_fwhm(INNER),
-        "ism": FWHM_PER_SIGMA * light.ism,
-        "sofism": FWHM_PER_SIGMA * light.ism / np.sqrt(2),
-    }
+    widths = psfs.widths_nm(recipe, light)
 
     relaxation = dyes.relaxation(recipe)
     rates_hz = relaxation.rates_hz[1:]

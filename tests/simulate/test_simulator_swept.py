@@ -48,6 +48,7 @@ def bright_counts(recipe, truth):
     y = np.arange(run.pixels[0])[:, None, None] * run.step_nm
     x = (np.arange(run.pixels[1])[:, None] + np.linspace(-0.45, 0.45, 10)) * run.step_nm
     places = zip(*(truth[f"emitter_{axis}"].values for axis in "yxz"), strict=True)
+    y, x = y[..., None], x[..., None]
     rates = sum(light.images(y - at_y, x - at_x, z).mean(axis=2) for at_y, at_x, z in places)
     return rates * float(truth.brightness) * run.dwell_ms / 1e3
 
