@@ -8,7 +8,7 @@ from typing import Any
 
 Fits = Callable[[dict[str, Any]], bool]  # whether a key may have a value
 
-_LINE = re.compile(r"\s*-*([A-Za-z_][\w.-]*)\s*(?:[=:]+|\s)\s*(.*)")
+_LINE = re.compile(r"\s*-*([A-Za-z_][\w. -]*?(?=\s*[=:])|[A-Za-z_][\w.-]*)\s*(?:[=:]+|\s)\s*(.*)")
 _COMMENT = re.compile(r"\s*#.*|\s+(//|%|;).*")
 _QUOTES = "\"'“”„‘’«»`"
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d]*)")
@@ -22,6 +22,9 @@ _UNITS = (
     {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9},
     {"nw": 1e-9, "uw": 1e-6, "mw": 1e-3},
 )
+# How people spell them out, and the symbols for that.
+_SPELT = {"micron": "um", "micro": "u", "µ": "u", "μ": "u", "milli": "m", "nano": "n"}
+_SPELT |= {"second": "s", "sec": "s", "metre": "m", "meter": "m"}
 
 
 def corrections(line: str, fits: Fits) -> list[str]:
@@ -29,13 +32,14 @@ def corrections(line: str, fits: Fits) -> list[str]:
     match = _LINE.fullmatch(line.replace("−", "-"))
     if not match:
         return []
-    key, typed = match[1].replace("-", "_"), _COMMENT.sub("", match[2]).rstrip(" \t;,")
+    key, typed = re.sub("[- ]+", "_", match[1]).lower(), _COMMENT.sub("", match[2]).rstrip(" \t;,")
     text = typed.strip(_QUOTES)
     # Single quotes keep the backslashes of a Windows path.
     as_text = (
         f"'{text}'" if "\\" in text and "'" not in text else json.dumps(text, ensure_ascii=False)
     )
-    for values in [typed], _readings(key, text), [as_text] if text else []:
+    as_texts = [[as_text], [as_text.lower()]] if text else []
+    for values in [typed], _readings(key, text), *as_texts:
         lines = dict.fromkeys(f"{key} = {value}" for value in values)
         if valid := [each for each in lines if _is_valid(each, fits)]:
             return valid
@@ -57,7 +61,10 @@ def _readings(key: str, text: str) -> Iterator[str]:
 def _in_the_keys_unit(key: str, text: str) -> Iterator[str]:
     if not (match := _NUMBER.fullmatch(text)):
         return
-    number, unit = float(match[1].replace(",", ".")), re.sub("[µμ]", "u", match[2].lower())
+    number, unit = float(match[1].replace(",", ".")), match[2].lower()
+    unit = re.sub(r"(?<=\w{3})s$", "", unit)  # a word's plural
+    for word, symbol in _SPELT.items():
+        unit = unit.replace(word, symbol)
     wanted = key.rpartition("_")[2]
     if not unit:
         yield f"{number:.12g}"

@@ -10,12 +10,14 @@ _METADATA_GROUPS = {"configurationGUI", "pispad_tdc_geometry"}  # saved beside t
 _NAMES_SHOWN = 5
 _CONVERT = "Convert it with {}: docs/files.md gives the lines, under Other formats."
 _PHCONVERT = _CONVERT.format("the library phconvert")
+# phconvert turns down HydraHarp files of version 2, and a .spc file without its .set file.
+_EITHER = _CONVERT.format("the library phconvert or tttrlib")
 _RECORD_TAGS = "Record time tags instead."
 _ARRAYS = "Load its arrays with {}, and pass them to from_events or from_binned."
 # How the files of other formats begin, what they are, and what to do with them.
 _FOREIGN = (
     (rb"PicoHarp 300", "a PicoHarp file of the format before PTU", _PHCONVERT),
-    (rb"HydraHarp", "a HydraHarp file of the format before PTU", _PHCONVERT),
+    (rb"HydraHarp", "a HydraHarp file of the format before PTU", _EITHER),
     (rb"TimeHarp", "a TimeHarp file of the format before PTU", _PHCONVERT),
     (rb"PQHISTO", "a PicoQuant file of histograms", _RECORD_TAGS),
     (rb"ZISRAWFILE", "a Zeiss CZI file", _CONVERT.format("the library czifile")),
@@ -23,7 +25,7 @@ _FOREIGN = (
     (
         rb".{42}\*IDENTIFICATION",
         "a Becker & Hickl file of settings or histograms",
-        "Time tags are in a .spc file. " + _PHCONVERT,
+        "Time tags are in a .spc file. " + _EITHER,
     ),
 )
 # A .spc file has no signature. Its first record is marked invalid, and holds the clock's period
@@ -53,7 +55,7 @@ def refusal(file: File) -> Refusal:
     like_spc = re.match(_SPC_START, head, re.DOTALL) and file.size % _SPC_RECORD_BYTES == 0
     if like_spc or file.path.suffix.lower() == ".spc":
         reason = "it looks like a Becker & Hickl file of time tags, which is not read here"
-        return Refusal(reason, cure=_PHCONVERT)
+        return Refusal(reason, cure=_EITHER)
     if head.startswith(UTF16_MARKS):
         return Refusal("it is UTF-16 text; if it holds time tags, save it as UTF-8")
     if re.fullmatch(rb"[ -~\s]*", head):

@@ -36,7 +36,7 @@ def test_other_formats_are_named_whatever_their_suffix(tmp_path, start, words):
     for path in write(tmp_path / "a", start + NOISE), tmp_path:
         assert all(word in refusal(path) for word in words)
     tifffile.imwrite(tmp_path / "converted.tif", STACK)
-    assert read(tmp_path).name == "converted.tif"
+    assert [name for name, _ in read(tmp_path).inputs] == ["converted.tif"]
 
 
 @pytest.mark.parametrize(
@@ -81,6 +81,12 @@ def test_several_folders_as_one_scan_point_to_batch(tmp_path):
         ("dwell_ms = 500 µs  # fast", "dwell_ms = 0.5"),
         ('dwell_ms = "10 ms"', "dwell_ms = 10"),
         ("step_nm = 0,05um", "step_nm = 50"),
+        ("dwell_ms = 10 msec", "dwell_ms = 10"),
+        ("dwell_ms = 2 seconds", "dwell_ms = 2000"),
+        ("step_nm = 0.05 microns", "step_nm = 50"),
+        ("Dwell ms = 10", "dwell_ms = 10"),
+        ("layout = Square", 'layout = "square"'),
+        ('layout = "Square"', 'layout = "square"'),
         ("clock_mhz = 20 MHz", "clock_mhz = 20"),
         ("bin_us = 2,5", "bin_us = 2.5"),
         ("bin_us = .5;", "bin_us = 0.5"),

@@ -291,3 +291,29 @@ def test_a_second_stack_in_a_tiff_is_noted(tmp_path):
     for stack in STACK, STACK[:5]:
         tifffile.imwrite(tmp_path / "a.tif", stack, append=True)
     assert "only the first" in said(read(tmp_path))
+
+
+def test_the_gate_spares_photons_whose_nanotimes_lie_apart(tmp_path):
+    changes = {
+        "photon_data/timestamps": np.repeat(np.arange(1, 1301) * 1000, 2),
+        "photon_data/detectors": np.tile([0, 1], 1300),
+        "photon_data/nanotimes": np.tile([100, 300], 1300),  # 5 ns and 30 ns
+        "photon_data/nanotimes_specs": None,
+        "setup/detectors/id": [0, 1],
+        "setup/detectors/tcspc_unit": [50e-12, 100e-12],
+    }
+    scan = read(edited(write_photon_hdf5(tmp_path / "a.h5", point(detectors=2)), changes))
+    ungated, gated = (correlate(scan, gate_ns=ns).counts.sum() for ns in (0, 20))
+    assert ungated == gated > 2000
+    with pytest.raises(InputError, match="no photons inside"):
+        correlate(scan, gate_ns=30)
+
+
+@pytest.mark.parametrize("place", [0.5, 0.9])
+def test_a_photon_hdf5_clock_that_restarts_is_refused(tmp_path, place):
+    made = point(detectors=2)
+    ticks = made.time // 50_000
+    ticks[int(place * ticks.size) :] -= ticks[int(place * ticks.size)]
+    path = edited(write_photon_hdf5(tmp_path / "a.h5", made), {"photon_data/timestamps": ticks})
+    with pytest.raises(InputError, match="time runs back"):
+        read(path)

@@ -21,7 +21,8 @@ _GROUPS = (
 )
 _CIRCULAR_AXES = 8  # a circular scan adds two axes
 _TICK_US = 0.025  # the FPGA counts out each bin at 40 MHz
-_LONGEST_BIN_US, _LONGEST_STEP_UM = 1e9, 1e6  # past these, an attribute holds no real value
+# Past these, an attribute holds no real value.
+_SHORTEST_BIN_US, _LONGEST_BIN_US, _LONGEST_STEP_UM = 1e-5, 1e9, 1e6
 
 
 class Header(NamedTuple):
@@ -82,7 +83,7 @@ def read_header(file: File) -> Header:
 def _bin_ps(file: File, found: dict[str, Any]) -> int:
     typed_us = float(found.get("time_resolution_us", found.get("time_resolution", 0)))
     bin_us = float(found.get("Cx", 0)) * _TICK_US or typed_us
-    if not 0 < bin_us < _LONGEST_BIN_US:
+    if not _SHORTEST_BIN_US < bin_us < _LONGEST_BIN_US:
         raise InputError(f"{file}: it states no time resolution. Use from_binned in Python.")
     return round(bin_us * 1e6)
 
