@@ -6,7 +6,8 @@ and once for the images.
 
 ``method="paper"`` gives the reference's images. The default, "best", departs from them where that
 measured better (see docs/method.md): it finds the shifts more robustly, undoes drift, weights each
-delay by its signal, and takes ε from the noise.
+delay by its signal, measures the PSF on the scan, takes ε from the noise, and adds a restored
+image.
 
 A beam that sweeps is correlated along each line, not within each dwell: see `sweep.py`.
 
@@ -51,7 +52,7 @@ def reconstruct(
     scheduler: Any = None,
     **changes: Any,
 ) -> xr.Dataset:
-    """Form a scan's CLSM, ISM, SOFISM and Fourier-reweighted SOFISM images.
+    """Form a scan's CLSM, ISM, SOFISM, Fourier-reweighted SOFISM and restored images.
 
     Parameters
     ----------
@@ -67,9 +68,9 @@ def reconstruct(
     Returns
     -------
     xarray.Dataset
-        `clsm`, `ism`, `sofism`, `sofism_error` and `sofism_fr` (y, x), all that `correlate`
-        gives, and more (see docs/results.md). The attributes hold every setting as it was used,
-        the verdict and the warnings.
+        `clsm`, `ism`, `sofism`, `sofism_error`, `sofism_fr` and `restored` (y, x), all that
+        `correlate` gives, and more (see docs/results.md). The attributes hold every setting as it
+        was used, the verdict and the warnings.
 
     Examples
     --------
@@ -91,19 +92,22 @@ def reconstruct(
         result = _correlate(scan, plan)
         shift = _measure_shifts(plan, result, known_shift)  # Eqs. S5 to S8
         if "correlation" not in result:
-            return _without_sofism(scan, result)
-        drift = _measure_drift(plan, result)
-        delays = choose_delays(scan, plan, result, shift)  # for the paper, Eqs. S11 to S13
-        # Second pass: the same steps for each pair and pixel, then Eq. 2; and CLSM and ISM.
-        result.update(sum_pairs(scan, plan, result, shift, delays, drift))
-    found: Findings = {
-        "drift_corrected": int(drift is not None),
-        "max_delay_us": delays.last_us,
-        "delay_weights": "matched" if delays.decays else "flat",
-    }
-    found |= _reweight(plan, result, known_psf)  # Eq. 3
-    found |= _judge(plan, result)
-    return result.assign_attrs(found)
+            _without_sofism(scan, result)
+        else:
+            drift = _measure_drift(plan, result)
+            delays = choose_delays(scan, plan, result, shift)  # for the paper, Eqs. S11 to S13
+            # Second pass: the same steps for each pair and pixel, then Eq. 2; and CLSM and ISM.
+            result.update(sum_pairs(scan, plan, result, shift, delays, drift))
+            result.attrs |= {
+                "drift_corrected": int(drift is not None),
+                "max_delay_us": delays.last_us,
+                "delay_weights": "matched" if delays.decays else "flat",
+            }
+            result.attrs |= _judge(plan, result)
+        result.attrs |= _measure_psf(plan, result, known_psf)
+        if "sofism" in result:
+            result.attrs |= _reweight(plan, result)  # Eq. 3
+        return imaging.restore(result) if plan.restore else result
 
 
 def correlate(
@@ -170,7 +174,7 @@ def _measure_shifts(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) 
     return result["shift"]
 
 
-def _without_sofism(scan: Scan, result: xr.Dataset) -> xr.Dataset:
+def _without_sofism(scan: Scan, result: xr.Dataset) -> None:
     """Add the two images that need no correlation."""
     counts = result["counts"] * (scan.repeats / np.maximum(result["visits"].values, 1))
     result["clsm"] = counts[result["used"].values].sum("detector")
@@ -179,7 +183,6 @@ def _without_sofism(scan: Scan, result: xr.Dataset) -> xr.Dataset:
     cause = "it needs two detectors" if scan.images is None else "these images have no time axis"
     if scan.images is not None or result["used"].sum() == 1:  # a sweep has given its own reason
         warn(result, [f"There is no SOFISM image: {cause}, so no blinking can be correlated."])
-    return result
 
 
 def _measure_drift(plan: Plan, result: xr.Dataset) -> xr.DataArray | None:
@@ -191,11 +194,24 @@ def _measure_drift(plan: Plan, result: xr.Dataset) -> xr.DataArray | None:
     return result["drift"] if plan.correct_drift and (is_clear & matters).any() else None
 
 
-def _reweight(plan: Plan, result: xr.Dataset, known_psf: xr.DataArray | None) -> Findings:
-    """Add the reweighted image and its error. Each stretch is reweighted, for their scatter."""
-    # The paper measures its PSF on a bead. Without one, it is estimated from the scan itself.
-    psf = imaging.fingerprint_psf(result, result["shift"]) if known_psf is None else known_psf
+def _measure_psf(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) -> Findings:
+    """Add the ISM PSF. The paper measures it on a bead; without one, the scan has to show it."""
+    estimate = imaging.measure_psf if plan.method == "best" else imaging.fingerprint_psf
+    psf = estimate(result, result["shift"]) if known is None else known
     if psf is None:
+        return {}
+    result["psf"] = psf
+    found = {"psf_source": psf.source}
+    if length_unit(result) == "nm":
+        found["psf_fwhm_nm"] = round(float(psf.fwhm), 1)
+        if "fwhm_error" in psf.attrs:
+            found["psf_fwhm_error_nm"] = round(float(psf.fwhm_error), 1)
+    return found
+
+
+def _reweight(plan: Plan, result: xr.Dataset) -> Findings:
+    """Add the reweighted image and its error. Each stretch is reweighted, for their scatter."""
+    if (psf := result.get("psf")) is None:
         cause = "the PSF cannot be estimated from so few detectors, or from their counts"
         warn(result, [f"There is no reweighted image: {cause}. Give a bead or psf_fwhm_nm."])
         return {}
@@ -206,11 +222,7 @@ def _reweight(plan: Plan, result: xr.Dataset, known_psf: xr.DataArray | None) ->
     error = parts.std("stretch", ddof=1) * np.sqrt(parts.sizes["stretch"])
     result["sofism_fr"] = parts.sum("stretch").assign_attrs(parts.attrs)
     result["sofism_fr_error"] = error.assign_attrs(parts.attrs)
-    result["psf"] = psf
-    found = {"epsilon": epsilon, "psf_source": psf.source}
-    if length_unit(result) == "nm":
-        found["psf_fwhm_nm"] = round(float(psf.fwhm), 1)
-    return found
+    return {"epsilon": epsilon}
 
 
 def _judge(plan: Plan, result: xr.Dataset) -> Findings:

@@ -12,6 +12,7 @@ from . import sweep
 from ._support.errors import InputError
 from ._support.labels import as_attrs
 from ._support.limits import check_limit
+from .optics.psf import STATED_SOURCES
 from .scan import Scan
 from .settings import FILTER_WIDTH_HZ, METHODS, Settings
 
@@ -118,7 +119,7 @@ def plan_of(result: xr.Dataset) -> Plan:
     if "asked" in stored:
         found = set(_FOUND_IF_NOT_ASKED) - set(json.loads(stored["asked"]))
     else:  # the first release's results tell only where the PSF came from
-        found = {"psf_fwhm_nm"} if stored.get("psf_source") == "detector counts" else set()
+        found = set() if stored.get("psf_source") in STATED_SOURCES else {"psf_fwhm_nm"}
     return Plan(**{name: value for name, value in values.items() if name not in found})
 
 

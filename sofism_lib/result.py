@@ -16,7 +16,7 @@ from .scan import Scan
 
 FORMAT_VERSION = 1
 FILES = ("result.nc", "overview.png", "images.ome.tif")
-IMAGES = ("clsm", "ism", "sofism", "sofism_fr", "sofism_error")
+IMAGES = ("clsm", "ism", "sofism", "sofism_fr", "sofism_error", "restored", "restored_error")
 
 
 def origin_of(scan: Scan) -> dict[str, Any]:

@@ -43,6 +43,7 @@ METHODS: dict[str, dict[str, Any]] = {
         "delay_weights": "flat",
         "correct_drift": False,
         "reweighting": "paper",
+        "restore": False,
     },
     "best": {
         "dead_time_model": "full",
@@ -50,6 +51,7 @@ METHODS: dict[str, dict[str, Any]] = {
         "delay_weights": "matched",
         "correct_drift": True,
         "reweighting": "psf",
+        "restore": True,
     },
 }
 
@@ -124,4 +126,7 @@ class Settings(Record):
     correct_drift: bool | None = _setting(None, "Align the repeats. Default: by method.")
     reweighting: Literal["paper", "psf"] | None = _setting(
         None, "Divide by the squared OTF, or by the squared PSF's OTF. Default: by method."
+    )
+    restore: bool | None = _setting(
+        None, "Fit the sample in focus to the counts and correlations. Default: by method."
     )

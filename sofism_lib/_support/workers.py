@@ -113,9 +113,7 @@ def ordered_map(
 
     `label` names the progress bar. `local` keeps the work off the cluster.
     """
-    from tqdm import tqdm
-
-    _, client, progress = _current.get()
+    client = _current.get().client
     pending: deque[Future[Result] | DaskFuture] = deque()
     with ExitStack() as stack:
         if client is None or local:
@@ -129,21 +127,26 @@ def ordered_map(
                 raise InputError("The Dask cluster has no workers. Start some with 'dask worker'.")
             stack.callback(lambda: client.cancel(list(pending)))
             submit = partial(_submit_whole, client)
-        terminal = sys.stderr is not None and sys.stderr.isatty()
-        bar = tqdm(
-            total=len(items),
-            desc=label,
-            delay=1,
-            leave=False,
-            mininterval=0.1 if terminal else 5,  # a log file wants few updates
-            disable=not (terminal if progress is None else progress),
-        )
-        stack.enter_context(bar)
-        for done in range(len(items)):
+        for done in with_progress(range(len(items)), label):
             ahead = items[done + len(pending) : done + _AHEAD * slots + 1]
             pending.extend(submit(function, item) for item in ahead)
             yield pending.popleft().result()
-            bar.update()
+
+
+def with_progress(items: Sequence[Item], label: str) -> Iterator[Item]:
+    """Yield the items, with a progress bar named `label` once the work takes long."""
+    from tqdm import tqdm
+
+    asked = _current.get().progress
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    yield from tqdm(
+        items,
+        desc=label,
+        delay=1,
+        leave=False,
+        mininterval=0.1 if terminal else 5,  # a log file wants few updates
+        disable=not (terminal if asked is None else asked),
+    )
 
 
 def _submit_whole(client: Client, function: Callable[[Item], Result], item: Item) -> DaskFuture:

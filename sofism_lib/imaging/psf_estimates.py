@@ -19,7 +19,7 @@ _FEWEST_PIXELS = 9  # 3 × 3, to fit a spot's five numbers
 _NARROWEST_SIGMA_PX = 0.5  # the pixels do not show the shape of a narrower spot
 _LARGEST_MISFIT = 0.1  # rms, as a share of the spot's height; found by trial
 _REACH_SIGMAS = 4.5  # farther out, a bead's image is mostly background
-_FEWEST_DETECTORS = 5  # one more than the numbers that describe a round spot
+FEWEST_DETECTORS = 5  # one more than the numbers that describe a round spot
 _LEAST_FALL = 0.1  # (array's width / σ)²; counts that fall less than this are as good as even
 _ROUND = 0.8  # the smaller scale over the larger, above which both count; found by trial
 
@@ -118,13 +118,13 @@ def fingerprint_psf(data: xr.Dataset, shift: xr.DataArray) -> xr.DataArray | Non
     totals = data["counts"].sum(["y", "x"]).values.astype(float)[used]
     places = shift.sel(detector=data["detector"]).values[used]
     if (positions := lattice(data)) is not None:
-        places = _scaled_lattice(positions[used], places)
+        places = scaled_lattice(positions[used], places)
     if (sigma := spot_sigma(places, totals)) is None:
         return None
     return gaussian_psf(FWHM_PER_SIGMA * sigma, length_unit(data), "detector counts")
 
 
-def _scaled_lattice(positions: Array, shifts: Array) -> Array:
+def scaled_lattice(positions: Array, shifts: Array) -> Array:
     """Return the lattice, which is exact, at the scale of the measured shifts."""
     positions = positions - positions.mean(0)
     lattice_to_shift = np.linalg.lstsq(positions, shifts - shifts.mean(0))[0]
@@ -136,7 +136,7 @@ def _scaled_lattice(positions: Array, shifts: Array) -> Array:
 
 def spot_sigma(places: Array, totals: Array) -> float | None:
     """Return the σ of a round Gaussian through the totals at (detector, 2), if they form a spot."""
-    if np.count_nonzero(totals > 0) < _FEWEST_DETECTORS:
+    if np.count_nonzero(totals > 0) < FEWEST_DETECTORS:
         return None
     # A Gaussian's logarithm is a parabola, whose last term here is 1 / σ².
     terms = np.column_stack([np.ones(totals.size), places, -0.5 * (places**2).sum(1)])

@@ -15,6 +15,8 @@ from ..sweep import has_lines
 from .cautions import mirrored_lines
 from .verdict import BLINKING
 
+_NO_FINER = 0.9  # of ISM's finest period; ring correlation scatters by about a tenth
+
 
 def describe(scan: Scan) -> list[str]:
     """Return what a scan holds and anything odd about it, after counting its photons."""
@@ -47,9 +49,17 @@ def summary(result: xr.Dataset) -> list[str]:
         lines.append(f"Verdict: {result.verdict} ({result.significance:.1f} standard errors).")
     if "snr" in result.attrs:
         lines += _about_sofism(result)
+    if "psf" in result:
+        lines.append(_about_sharpness(result))
+    if "snr" in result.attrs:
+        lines += _about_noise(result)
     if "sofism_fr" in result:
-        psf = f"PSF {result['psf'].fwhm:.3g} {unit} from {result.psf_source}"
-        lines.append(f"Reweighted with ε = {result.epsilon:g}; {psf}.")
+        lines.append(f"Reweighted with ε = {result.epsilon:g}.")
+    if "restored" in result:
+        line = f"Restored from the {result.restored_from}"
+        if haze := round(100 * result.haze_share):
+            line += f"; {haze} % of the light was set aside as haze"
+        lines.append(f"{line}.")
     if result.attrs.get("drift_corrected"):
         most = float((result["drift"] ** 2).sum("axis").max()) ** 0.5
         lines.append(f"Drift of up to {most:.3g} {unit} was corrected.")
@@ -67,6 +77,27 @@ def _about_sofism(result: xr.Dataset) -> Iterator[str]:
         line += f" The sample would bleach before it reached {result.target_snr:g}."
     yield line
     yield f"Delays to {result.max_delay_us:g} µs, with {result.delay_weights} weights."
+
+
+def _about_sharpness(result: xr.Dataset) -> str:
+    """Say how wide each image draws a point, which the optics alone decide."""
+    psf, unit = result["psf"], length_unit(result)
+    error = f" ± {psf.fwhm_error:.2g}" if "fwhm_error" in psf.attrs else ""
+    line = f"Sharpness: a point is {psf.fwhm:.3g}{error} {unit} wide in ISM"
+    line += f" (PSF from {result.psf_source})"
+    if "sofism" in result and result.verdict == BLINKING:
+        line += f", and so about {psf.fwhm / math.sqrt(result.order):.3g} {unit} in SOFISM"
+    return f"{line}."
+
+
+def _about_noise(result: xr.Dataset) -> Iterator[str]:
+    """Say how fine a detail stands above each image's noise, which more photons would improve."""
     widths = {"ISM": result.ism_resolution, "SOFISM": result.sofism_resolution}
-    if known := [f"{name} {width:.3g}" for name, width in widths.items() if math.isfinite(width)]:
-        yield f"Ring-correlation resolution: {', '.join(known)} {length_unit(result)}."
+    unit = length_unit(result)
+    known = [f"{size:.3g} {unit} in {name}" for name, size in widths.items() if math.isfinite(size)]
+    if not known:
+        return
+    line = f"Noise: it hides stripes closer than {' and '.join(known)} (ring correlation)."
+    if widths["SOFISM"] > _NO_FINER * widths["ISM"]:
+        line += " SOFISM is sharper but noisier, so here it holds little or no finer detail."
+    yield f"{line} More photons lower this limit."

@@ -131,7 +131,7 @@ def ism_psf(scan: Scan, data: xr.Dataset, shift: xr.DataArray, seed: int) -> xr.
     """Return the ISM PSF against radius, or None if nothing tells it.
 
     It comes from the settings `bead` or `psf_fwhm_nm`; else from a bead under the same simulated
-    optics; else from how the detectors' counts fall with their shifts.
+    optics; else from the scan itself, as `reconstruct` does by the same method.
 
     Parameters
     ----------
@@ -143,7 +143,8 @@ def ism_psf(scan: Scan, data: xr.Dataset, shift: xr.DataArray, seed: int) -> xr.
     if (psf := given_psf(scan, plan_of(data))) is not None:
         return psf
     if scan.truth is None:
-        if (psf := imaging.fingerprint_psf(data, shift)) is None:
+        estimate = imaging.measure_psf if data.method == "best" else imaging.fingerprint_psf
+        if (psf := estimate(data, shift)) is None:
             log.warning("There is no reweighted image. Give bead_path or psf_fwhm_nm.")
         return psf
     own = simulate.Recipe.model_validate_json(scan.truth.attrs["recipe_json"]).model_dump()

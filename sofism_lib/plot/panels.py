@@ -10,7 +10,7 @@ from matplotlib.patheffects import withStroke
 
 from .._support.labels import Labelled, in_order, length_unit, steps
 from ..measure.verdict import HUM_SIGNIFICANT
-from .style import TITLES
+from .style import ALL_TITLES
 
 _BLUE, _PALE_BLUE, _ORANGE = "#0072B2", "#BFDCEF", "#D55E00"
 _LEAST_RANGE = 1e-30  # an empty image still needs a colour scale
@@ -57,7 +57,7 @@ def image(
 
     shown = axes.imshow(values.values, extent=(left, right, bottom, top), **look)
     axes.set(xticks=[], yticks=[], frame_on=False, autoscale_on=False)
-    axes.set_title(TITLES.get(str(values.name), "") if title is None else title)
+    axes.set_title(ALL_TITLES.get(str(values.name), "") if title is None else title)
     if bar:
         _scale_bar(axes, right - left, length_unit(values))
     return shown

@@ -11,9 +11,9 @@ from .._support.labels import in_order
 from ..measure.sentences import summary
 from ..result import name_of
 from . import panels
-from .style import STYLE, TITLES, plain, stamp
+from .style import ALL_TITLES, STYLE, plain, stamp
 
-_COLUMNS, _ROWS = 68, 18  # the text that fits beside the panels
+_COLUMNS, _ROWS = 84, 20  # the text that fits beside the panels
 _CUMULANTS = ("sofism", "sofism_fr")
 _THIRD_ORDER = 3
 
@@ -30,13 +30,13 @@ def overview(result: xr.Dataset) -> Figure:
     # Panels are placed by hand: automatic layout would take longer than all the drawing.
     with mpl.rc_context(STYLE | {"figure.constrained_layout.use": False}):
         if "clsm" in result:
-            figure = Figure((11, 6.4))
+            figure = Figure((13, 6.6))
             bottom, width, height = 0.09, 0.27, 0.36
             _images(figure, result)
             middle = figure.add_axes((0.4, bottom, 0.21, height), title="Shifts")
             panels.shifts(middle, result)
         else:
-            figure = Figure((11, 3.4))
+            figure = Figure((13, 3.6))
             bottom, width, height = 0.16, 0.53, 0.74
         if "autocorrelation" in result:
             _curves(figure.add_axes((0.065, bottom, width, height)), result)
@@ -62,13 +62,17 @@ def _text(result: xr.Dataset) -> str:
 
 
 def _images(figure: Figure, result: xr.Dataset) -> None:
-    for column, name in enumerate(("clsm", "ism", *_CUMULANTS)):
-        axes = figure.add_axes((0.012 + 0.246 * column, 0.53, 0.238, 0.42))
+    names = ["clsm", "ism", *_CUMULANTS]
+    if "restored" in result or result.attrs.get("restore"):
+        names.append("restored")
+    pitch = 0.984 / len(names)
+    for column, name in enumerate(names):
+        axes = figure.add_axes((0.012 + pitch * column, 0.53, pitch - 0.008, 0.42))
         if name not in result:
-            axes.set(title=TITLES[name], xticks=[], yticks=[], frame_on=False)
+            axes.set(title=ALL_TITLES[name], xticks=[], yticks=[], frame_on=False)
             axes.text(0.5, 0.5, "none: see the warnings", ha="center", color="0.4")
             continue
-        image, title = result[name], TITLES[name]
+        image, title = result[name], ALL_TITLES[name]
         if name in _CUMULANTS and result.attrs["order"] == _THIRD_ORDER:
             title += ", third order"
             if image.sum() < 0:  # as it is for a dye that is mostly on
