@@ -1,5 +1,6 @@
 """A header is a hint, and the markers are the evidence: every line must land in its own row."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from lab_files import FRAME, MS, US, said, take, write_ptu
 
-from sofism_lib import InputError, read
+from sofism_lib import InputError, read, reconstruct
 from sofism_lib.correlation.lines import as_dwells
 
 NX = 4
@@ -176,3 +177,28 @@ def test_a_line_measurement_needs_no_flag(tmp_path, both_ways, dimensions):
     assert (scan.shape, scan.repeats, scan.notes) == ((1, NX), 9, ())
     scan = read(write_ptu(tmp_path / "a.ptu", made, **tags, ImgHdr_TimePerPixel=None))
     assert (scan.shape, scan.repeats) == ((1, 256), 9) and "--pixels" in said(scan)
+
+
+def spot(lag_px=0.0):
+    """Scan a spot at (5, 6) of 16 by 20 pixels, both ways, three times."""
+    made = take((16, 20), 3, style="swept", frame_markers=True, photons=1500, dwell=100 * US)
+    begins = made.start[..., 0].ravel()
+    line = np.searchsorted(begins, made.time, "right") - 1
+    along = (made.time - begins[line]) / made.dwell - lag_px
+    y, x = line % 16, np.where(line % 2, 20 - along, along) - 0.5
+    light = np.exp(-((y - 5) ** 2 + (x - 6) ** 2) / (2 * 1.5**2))
+    return made.without((made.kind >= 0) & (np.random.default_rng(1).random(x.size) > light))
+
+
+def test_a_mirror_that_lags_its_markers_by_a_pixel(tmp_path):
+    scan = read(write_ptu(tmp_path / "a.ptu", spot(lag_px=1), ImgHdr_BiDirect=True))
+
+    def centres(result):
+        image = result.clsm.transpose("y", "x").values
+        return [np.average(range(20), weights=image[first::2].sum(0)) for first in (0, 1)]
+
+    assert centres(reconstruct(scan, lag_us=0)) == pytest.approx([7, 5], abs=0.1)
+    result = reconstruct(scan)
+    assert centres(result) == pytest.approx([6, 6], abs=0.1)
+    lag_us = re.search(r"lags its markers by (\S+) µs", str(result.attrs["warnings"]))[1]
+    assert float(lag_us) == pytest.approx(100, abs=10)
