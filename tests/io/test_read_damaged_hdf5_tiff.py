@@ -95,5 +95,17 @@ def test_damaged_files_give_a_scan_or_a_clear_error(tmp_path, kind):
     assert min(map(int, done.stdout.split())) > 10
 
 
+@pytest.mark.parametrize("pages", [7, 150])
+def test_tiff_pages_that_link_in_a_ring(tmp_path, pages):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, np.ones((pages, 5, 6), np.uint8), metadata=None)
+    with tifffile.TiffFile(path) as tiff:
+        last_link, second = tiff.pages.next_page_offset, tiff.pages[1].offset
+    content = bytearray(path.read_bytes())
+    content[last_link : last_link + 4] = second.to_bytes(4, sys.byteorder)
+    with pytest.raises(InputError, match="damaged"):
+        read(write(path, content))
+
+
 if __name__ == "__main__":
     print(*fuzz(Path(sys.argv[1]), sys.argv[2], *map(int, sys.argv[3:])))

@@ -162,7 +162,8 @@ def test_a_tiff_cut_short_is_refused(tmp_path):
 
 def test_real_airyscan(real_data):
     scan = read(real_data / "airyscan", step_nm=42.61)
-    assert (scan.name, scan.step_nm, scan.notes) == ("celegans_elements.tif", (42.61, 42.61), ())
+    assert [name for name, _ in scan.inputs] == ["celegans_elements.tif"]
+    assert (scan.step_nm, scan.notes) == ((42.61, 42.61), ())
     theirs = tifffile.imread(real_data / "airyscan" / "celegans_ism.tif")
     ours = scan.images.sum(axis=0)[5:-5, 5:-5]
     assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] == pytest.approx(0.9977, abs=1e-4)

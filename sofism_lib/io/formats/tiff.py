@@ -3,7 +3,7 @@
 import html
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +25,7 @@ _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # plain and BigTIFF, in 
 _GREY = 1  # as the photometric tag has it
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}  # the last two are tifffile's own
 _IMAGE_AXES = 2
+_MOST_PAGES = 100_000  # far past any stack of detectors, and still quick to count
 _LONGEST_STEP_NM = 1e5  # a larger pixel is a screen's or a printer's, not a microscope's
 _FINEST_PRINT_NM = INCH_NM / 10_000  # dots per inch are a printer's too, unless they are finer
 _NO_UNITS = ("", "pixel", "pixels", "reference frame")
@@ -52,6 +53,14 @@ def _open(file: File) -> Iterator["TiffFile"]:
         # An OME header may name other files. Only those that the user gave are read.
         TiffFile(handle, _multifile=False) as tiff,
     ):
+        # Each page links to the next. In a damaged file the links may form a ring, which
+        # tifffile would follow for ever.
+        with suppress(IndexError):
+            tiff.pages.get(_MOST_PAGES)
+            raise InputError(
+                f"{file}: it has over {_MOST_PAGES:,} pages, or their links are damaged. Export "
+                "one image for each detector."
+            )
         yield tiff
 
 
