@@ -1,6 +1,7 @@
 """The one-page overview of a result."""
 
 import textwrap
+from collections.abc import Callable
 
 import matplotlib as mpl
 import xarray as xr
@@ -14,6 +15,7 @@ from . import panels
 from .style import ALL_TITLES, STYLE, plain, stamp
 
 _COLUMNS, _ROWS = 84, 20  # the text that fits beside the panels
+_MARGIN, _SHIFTS_WIDTH = 0.065, 0.21  # as shares of the figure's width
 _CUMULANTS = ("sofism", "sofism_fr")
 _THIRD_ORDER = 3
 
@@ -26,22 +28,35 @@ def overview(result: xr.Dataset) -> Figure:
     result : xarray.Dataset
         From `reconstruct` or `correlate`.
     """
+    return draw_sheet(result, with_words=True)
+
+
+def draw_sheet(
+    result: xr.Dataset, *, with_words: bool, new_figure: Callable[..., Figure] = Figure
+) -> Figure:
+    """Draw the overview. Without its words, the curves and the shifts take their room."""
     result = in_order(result)
+    # A notebook's column is narrow, and would shrink a wide figure's labels.
+    inches = 13 if with_words else 10
+    right = 0.61 if with_words else 0.98
     # Panels are placed by hand: automatic layout would take longer than all the drawing.
     with mpl.rc_context(STYLE | {"figure.constrained_layout.use": False}):
         if "clsm" in result:
-            figure = Figure((13, 6.6))
-            bottom, width, height = 0.09, 0.27, 0.36
+            figure = new_figure(figsize=(inches, 6.6 if with_words else 5.6))
+            bottom, height = 0.09 if with_words else 0.11, 0.36
             _images(figure, result)
-            middle = figure.add_axes((0.4, bottom, 0.21, height), title="Shifts")
+            right -= _SHIFTS_WIDTH
+            middle = figure.add_axes((right, bottom, _SHIFTS_WIDTH, height), title="Shifts")
             panels.shifts(middle, result)
+            right -= _MARGIN
         else:
-            figure = Figure((13, 3.6))
-            bottom, width, height = 0.16, 0.53, 0.74
+            figure = new_figure(figsize=(inches, 3.6))
+            bottom, height = 0.16, 0.74
         if "autocorrelation" in result:
-            _curves(figure.add_axes((0.065, bottom, width, height)), result)
-        top = bottom + height + 0.02
-        figure.text(0.635, top, plain(_text(result)), va="top", size=7.5, linespacing=1.35)
+            _curves(figure.add_axes((_MARGIN, bottom, right - _MARGIN, height)), result)
+        if with_words:
+            top = bottom + height + 0.02
+            figure.text(0.635, top, plain(_text(result)), va="top", size=7.5, linespacing=1.35)
         if result.attrs.get("simulated"):
             stamp(figure)
     return figure

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, SupportsFloat, get_args
 
 from .._support.errors import InputError, suggest
+from .._support.jupyter import PLAIN
 from .._support.output import staged
 from .._support.tables import Row, write_csv
 from .results import COLUMNS, FINDING, OUTCOMES, number_as_text, read_rows, readable, with_rows
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from ..paper.sections import Dip
 
 Kind = Literal["input", "emergent", "measured"]
-# These classes keep Jupyter from typesetting the dollar signs in a file's name.
-_PLAIN = 'class="tex2jax_ignore mathjax_ignore"'
 
 
 class Report:
@@ -84,7 +83,7 @@ class Report:
             figure.savefig(scratch / f"{name}.pdf", metadata={"CreationDate": None})
         plt.close(figure)
         display(Image((self._folder / f"{name}.png").read_bytes(), alt=name))
-        display(HTML(f"<p {_PLAIN}><small>{html.escape(caption)}</small></p>"))
+        display(HTML(f"<p {PLAIN}><small>{html.escape(caption)}</small></p>"))
 
     def add(
         self,
@@ -223,7 +222,7 @@ class Report:
         for answer, reasons in (instrument(result), believable(result)):
             parts.append(f"<h2>{html.escape(answer)}</h2>")
             parts += [f"<p>{html.escape(reason)}</p>" for reason in reasons]
-        display(HTML(f"<div {_PLAIN}>{''.join(parts)}</div>"))
+        display(HTML(f"<div {PLAIN}>{''.join(parts)}</div>"))
 
     def verdict(self, result: xr.Dataset) -> None:
         """Show a result's verdict, summary and warnings.
@@ -235,15 +234,9 @@ class Report:
         """
         from IPython.display import HTML, display
 
-        from ..measure.sentences import summary
+        from ..plot.showing import verdict_html
 
-        first, *rest = map(html.escape, summary(result))
-        if self._simulated:
-            rest.append("The photons are simulated.")
-        for warning in result.attrs["warnings"].splitlines():
-            rest.append(f"<b>Warning:</b> {html.escape(warning)}")
-        lines = "".join(f"<li>{line}</li>" for line in rest)
-        display(HTML(f"<div {_PLAIN}><h2>{first}</h2><ul>{lines}</ul></div>"))
+        display(HTML(verdict_html(result, self._simulated)))
 
     def table(self) -> None:
         """Write the rows to ``results.csv``, and show them beside the paper's values."""
@@ -263,7 +256,7 @@ def _html_table(rows: list[Row]) -> str:
     body = _html_row("th", columns)
     for row in rows:
         body += _html_row("td", [row[key] for key in columns])
-    return f"<table {_PLAIN}>{body}</table>"
+    return f"<table {PLAIN}>{body}</table>"
 
 
 def _html_row(tag: str, texts: Iterable[str]) -> str:
