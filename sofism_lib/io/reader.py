@@ -67,6 +67,9 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
     with FirstPass() as first_pass:
         scan = kind.read(files, chosen, first_pass)
         inputs = tuple(ordered_map(first_pass.checksum, files, "checksums", local=True))
+    has_markers = not (scan.is_point or scan.native_bin_ps or scan.images is not None)
+    if (chosen.skip_lines or chosen.line_repeats) and not has_markers:
+        notes.append("skip_lines and line_repeats need a scan with line markers, and were ignored.")
     if (homes := len({file.path.parent.resolve() for file in files})) > 1:
         notes.append(
             f"The files of {homes} folders were read as one scan. If each folder is a scan or a "

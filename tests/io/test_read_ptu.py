@@ -219,3 +219,11 @@ def test_time_that_runs_back(tmp_path):
     overflow = np.flatnonzero(words >> 25 == 127)[500]
     scan = read(write(tmp_path / "a.ptu", np.delete(words, overflow).tobytes()))
     assert "its time runs back by up to 0.1" in said(scan)
+
+
+def test_an_image_of_one_pixel_is_a_point(tmp_path):
+    path = write_ptu(tmp_path / "a.ptu", MADE, ImgHdr_PixX=1, ImgHdr_PixY=1)
+    assert read(path, segment_ms=10).is_point
+    assert "skip_lines and line_repeats need a scan" in said(
+        read(path, segment_ms=10, skip_lines=2)
+    )
