@@ -13,12 +13,13 @@ from .._support.workers import ordered_map
 from ..plan import Plan, Timing, timing_of
 from ..scan import Block, Scan
 from .binning import bin_photons, dead_share
-from .curves import CURVE_UNITS, GROUPS, labelled_curves
+from .curves import GROUPS, labelled_curves
 from .detectors import central_detector, choose_detectors
 from .lines import count_lines, laid_out
 from .resolved import total_curves
-from .spectra import Spectra, coarsening, relative_slopes, spectra
+from .spectra import Spectra, coarsening, dwell_spectra, labelled, spectra
 from .swept import correlate_lines
+from .wobble import Wobble, relative_slopes, wobble
 
 Array = NDArray[Any]
 Marks = NDArray[np.bool_]
@@ -84,14 +85,16 @@ def _count_block(timing: Timing, used: Marks, block: Block) -> NDArray[np.int64]
 
 def _correlate_block(
     timing: Timing, used: Marks, item: tuple[Block, Array]
-) -> tuple[Array, Array, Spectra]:
+) -> tuple[Array, Array, tuple[Spectra, Spectra, Wobble]]:
     """Return a block's counts (dwell, detector), curves (dwell, 2, delay) and spectra."""
     block, relative = item
-    coarse, _ = coarsening(timing)
+    coarse = coarsening(timing)
     binned = bin_photons(block.load(), block.start_ps, timing, used)
     curves, traces = total_curves(binned, timing, coarse)
     slopes = relative * binned.counts[:, used].sum(1, keepdims=True) / timing.bins
-    return binned.counts, curves, spectra(traces / coarse, block.start_ps, slopes)
+    start_ps, traces = block.start_ps, traces / coarse
+    fine, swing = dwell_spectra(binned, start_ps, timing), wobble(traces, start_ps, slopes)
+    return binned.counts, curves, (fine, spectra(traces, start_ps), swing)
 
 
 def _correlate(
@@ -104,16 +107,16 @@ def _correlate(
     frames = np.full((scan.repeats, pixels), np.nan, np.float32)
     by_group, group_light = np.zeros((GROUPS, 2, lags)), np.zeros(GROUPS)
     by_repeat = np.zeros((0 if scan.is_point else scan.repeats, lags))
-    waves = Spectra()
+    fine, coarse, swing = Spectra(), Spectra(), Wobble()
 
     items = [(block, slopes[block.pixel]) for block in scan.blocks]
     results = ordered_map(partial(_correlate_block, timing, used), items, "correlating")
-    for block, (found, curves, spectrum) in zip(scan.blocks, results, strict=True):
+    for block, (found, curves, sums) in zip(scan.blocks, results, strict=True):
         light = found[:, used].sum(1)
         np.add.at(counts, block.pixel, found)
         frames[block.repeat, block.pixel] = light
         most = np.maximum(most, found.max(0))
-        waves = waves.plus(spectrum)
+        fine, coarse, swing = fine.plus(sums[0]), coarse.plus(sums[1]), swing.plus(sums[2])
         group = _groups(block, pixels)
         np.add.at(by_group, group, curves * weight[block.pixel, None, None])
         # At a point every segment should hold the same; a dark pixel still counts for a little.
@@ -130,10 +133,11 @@ def _correlate(
         {**scan.coords, "repeat": np.arange(scan.repeats)},
     )
     data.update(labelled_curves(timing, ("correlation", "autocorrelation"), by_group, group_light))
-    data.update(_spectra(scan, timing, waves))
+    # On the curves' scale: summed over pixels, and a mean over repeats.
+    data.update(labelled(fine, timing, (scan.visits > 0).sum(), coarse))
     if not scan.is_point:
         data["correlation_repeats"] = (("repeat", "delay"), by_repeat, data["correlation"].attrs)
-        size, score = waves.wobble(data.sizes["frequency"])
+        size, score = swing.amplitude(data.sizes["frequency"])
         data["wobble"] = ("frequency", size, {"units": data["x"].attrs["units"]})
         data["wobble_significance"] = ("frequency", score)
     return data
@@ -144,15 +148,3 @@ def _groups(block: Block, pixels: int) -> Array:
     if pixels >= GROUPS:
         return block.pixel % GROUPS
     return (block.repeat * pixels + block.pixel) % GROUPS
-
-
-def _spectra(scan: Scan, timing: Timing, waves: Spectra) -> xr.Dataset:
-    """Label the spectra, on the curves' scale: summed over pixels, and a mean over repeats."""
-    units = {"units": CURVE_UNITS}
-    per_echo = (scan.visits > 0).sum() / max(waves.echoes, 1)
-    found = {
-        "spectrum": ("frequency", waves.power / scan.repeats, units),
-        "hum": ("frequency", abs(waves.echo) * per_echo, units),
-        "hum_error": ("frequency", np.sqrt(waves.echo_variance) * per_echo, units),
-    }
-    return xr.Dataset(found, {"frequency": ("frequency", coarsening(timing)[1], {"units": "Hz"})})

@@ -54,10 +54,16 @@ def about_shifts(result: xr.Dataset) -> Iterator[str]:
 
 def about_contrast(plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterator[str]:
     """Warn of a steady sample, a hum, and a flickering laser."""
-    false = abs(blinking.hum_signal)
-    if false > max(blinking.error, _HARMLESS_HUM * abs(blinking.signal)):
+    false = abs(blinking.hum.signal)
+    if blinking.hum.cancels:
         yield Fault(
-            f"An oscillation near {blinking.hum_hz:.0f} Hz, from beam wobble, laser noise or room "
+            f"An oscillation near {blinking.hum.hz:.0f} Hz, as from a laser that ripples or "
+            "alternates, is in the light. The verdict leaves it out, but it is still in the "
+            "curves and in any SOFISM image. Remove its source."
+        )
+    elif false > max(blinking.error, _HARMLESS_HUM * abs(blinking.signal)):
+        yield Fault(
+            f"An oscillation near {blinking.hum.hz:.0f} Hz, from beam wobble, laser noise or room "
             f"light, passes the filter. Its false signal is {false / blinking.error:.1f} standard "
             f"errors, {min(false / abs(blinking.signal), 1):.0%} of the whole. Remove its source, "
             "or raise highpass_hz above it."

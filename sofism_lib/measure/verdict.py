@@ -12,10 +12,10 @@ from ..imaging.psf_estimates import spot_sigma
 from ..plan import ROUNDING
 from ..settings import PAPER_DELAY_US
 from .features import feature_mask
+from .hum import Hum, hum_in
 
 BLINKING, NO_BLINKING = "blinking", "no blinking"  # as results store the verdict
 SIGNIFICANT = 3.0  # standard errors
-HUM_SIGNIFICANT = 3.7  # noise passes it once in a million frequencies
 _FEWEST_BLOCKS = 4  # fewer give no error worth the name
 _UNCERTAINTY = 0.2  # an artefact changes from one pixel to the next, so its part is only this sure
 # Of the mean light's product: what a sweep's jitter of 2 nm, or a saturated detector, can fake.
@@ -32,8 +32,7 @@ class Blinking(NamedTuple):
 
     signal: float
     error: float
-    hum_hz: float  # the strongest steady oscillation; NaN if there is none
-    hum_signal: float  # the false signal of all such oscillations
+    hum: Hum
     common: bool  # far pairs correlate as well as near ones
     # Under a sweep: the most that a changing sample can have faked, and the error of the rest.
     change: float = 0.0
@@ -41,8 +40,8 @@ class Blinking(NamedTuple):
 
     @property
     def significance(self) -> float:
-        hum = max(self.hum_signal, 0)
-        doubt = _UNCERTAINTY * (hum + max(self.change, 0))
+        hum = max(self.hum.signal, 0)
+        doubt = self.hum.error + _UNCERTAINTY * max(self.change, 0)
         whole = (self.signal - hum) / max(np.hypot(self.error, doubt), _TINY)
         if self.change <= 0:
             return float(whole)
@@ -91,13 +90,13 @@ def blinking_in(data: xr.Dataset) -> Blinking:
     delay_us = data["delay"].values
     last_us = min(PAPER_DELAY_US, data["correlation"].attrs.get("crossing_us", np.inf))
     tested = (delay_us > 0) & (delay_us <= max(last_us, delay_us[1]) + ROUNDING)
-    blocks = data["correlation_blocks"].values[:, tested].sum(1)
-    hum = _hum(data, delay_us[tested])
-    found = Blinking(float(blocks.mean()), _error_of_mean(blocks), *hum, _common_to_all_pairs(data))
+    hum = hum_in(data, delay_us[tested])
+    blocks = data["correlation_blocks"].values[:, tested] @ hum.weights
+    found = Blinking(float(blocks.mean()), _error_of_mean(blocks), hum, _common_to_all_pairs(data))
     if "change_blocks" not in data:
         return found
-    change = data["change_blocks"].values[:, tested].sum(1)
-    floor = _SWEEP_FLOOR * float(data["mean_product"]) * tested.sum()
+    change = data["change_blocks"].values[:, tested] @ hum.weights
+    floor = _SWEEP_FLOOR * float(data["mean_product"]) * hum.weights.sum()
     return found._replace(
         error=float(np.hypot(found.error, floor)),
         change=float(change.mean()),
@@ -112,19 +111,6 @@ def _error_of_mean(blocks: NDArray[np.float64]) -> float:
     freedom = blocks.size - 1
     widen = 1 + (SIGNIFICANT**2 + 1) / (4 * freedom) + 12 / freedom**2
     return float(blocks.std(ddof=1) / np.sqrt(blocks.size) * widen)
-
-
-def _hum(data: xr.Dataset, delay_us: NDArray[np.float64]) -> tuple[float, float]:
-    """Return the strongest steady oscillation's frequency in Hz, and the false signal of all."""
-    power, frequency_hz = data["hum"].values, data["frequency"].values
-    clear = power > HUM_SIGNIFICANT * data["hum_error"].values
-    if not clear.any():
-        return np.nan, 0.0
-    phases = 2e-6 * np.pi * np.outer(frequency_hz[clear], delay_us)
-    false = power[clear] @ np.cos(phases).sum(1)
-    strongest = np.argmax(np.where(clear, power, 0))
-    near = clear & (np.abs(np.arange(power.size) - strongest) <= 1)
-    return float(np.average(frequency_hz[near], weights=power[near])), float(false)
 
 
 def _common_to_all_pairs(result: xr.Dataset) -> bool:

@@ -9,7 +9,7 @@ from matplotlib.image import AxesImage
 from matplotlib.patheffects import withStroke
 
 from .._support.labels import Labelled, in_order, length_unit, steps
-from ..measure.verdict import HUM_SIGNIFICANT
+from ..correlation.spectra import oscillations
 from .style import ALL_TITLES
 
 _BLUE, _PALE_BLUE, _ORANGE = "#0072B2", "#BFDCEF", "#D55E00"
@@ -104,22 +104,22 @@ def curves(axes: Axes, data: xr.Dataset, *, log: bool = False) -> None:
 
 
 def spectrum(axes: Axes, data: xr.Dataset) -> None:
-    """Plot the filtered intensity's spectrum, and the part that keeps its phase between dwells.
+    """Plot the filtered intensity's spectrum, and the part that is in steady oscillations.
 
     Parameters
     ----------
     axes : matplotlib.axes.Axes
         Where to draw.
     data : xarray.Dataset
-        `spectrum`, `hum` and `hum_error` (frequency,), in counts² / bin² against Hz.
+        From `correlate` or `reconstruct`, with its spectra in counts² / bin² against Hz.
     """
-    data = in_order(data, "frequency").isel(frequency=slice(1, None))
-    axes.loglog(data["frequency"], data["spectrum"], label="all")
-    clear = data["hum"].where(data["hum"] > HUM_SIGNIFICANT * data["hum_error"])
-    label = "steady oscillations" if clear.notnull().any() else "no steady oscillation"
-    axes.plot(data["frequency"], clear, "o", label=label)
+    found = oscillations(in_order(data, "frequency"))
+    frequency_hz, power, steady, _ = (values[1:] for values in found)
+    axes.loglog(frequency_hz, power, label="all")
+    label = "steady oscillations" if steady.any() else "no steady oscillation"
+    axes.plot(frequency_hz, np.where(steady > 0, steady, np.nan), "o", label=label)
     axes.set(xlabel="Frequency (Hz)", ylabel="Power (counts² / bin²)")
-    floor = _LOWEST_OF_MEDIAN * float(data["spectrum"].median())
+    floor = _LOWEST_OF_MEDIAN * float(np.median(power))
     axes.set_ylim(bottom=max(axes.get_ylim()[0], floor))
     axes.legend()
 
