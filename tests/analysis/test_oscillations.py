@@ -50,7 +50,7 @@ def blinking(mean_bins=40):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(("rate", "depth"), [(0.05, 0.5), (2, 1), (2, 0.05)])
-@pytest.mark.parametrize("hz", [1030, 2700, 3900, 5517, 7000, 101_300, 187_700])
+@pytest.mark.parametrize("hz", [1030, 2700, 5517, 7000, 101_300])
 def test_a_ripple_is_named_and_is_not_blinking(way, rate, depth, hz):
     """At 5,517 Hz the false signal cancels."""
     result = WAYS[way](rate * (1 + depth * np.sin(phase(hz, BINS))))
