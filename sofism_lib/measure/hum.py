@@ -53,6 +53,8 @@ def hum_in(data: xr.Dataset, delay_us: NDArray[np.float64]) -> Hum:
     # What else the spectrum holds at a slow one's frequency may be its own. That is a bound, so
     # it counts for three standard errors.
     missed = np.clip(found.total[clear] / power - 1, 0, _MOST_MISSED)
+    if "oscillation" not in data:  # a sweep scatters a peak into many, and the weak ones are lost
+        missed[:] = _MOST_MISSED
     doubt = at_the_ends * abs(sums) + np.where(is_fast, 0, missed / 3 * abs(sums.real))
 
     near = slice(max(found.steady.argmax() - 1, 0), found.steady.argmax() + 2)

@@ -90,3 +90,15 @@ def test_lasers_that_take_turns_are_named(hz, other):
 def test_steady_and_blinking_light_have_no_oscillation(way, rate):
     for light in (np.ones(BINS), blinking(), blinking(2000)):
         assert not WAYS[way](rate * light)["oscillation"].any()
+
+
+@pytest.mark.parametrize("hz", [2100, 7000, 100_000])
+@pytest.mark.parametrize(("dwell_ms", "repeats"), [(0.004, 200), (0.5, 4)])
+def test_a_ripple_under_a_sweep_is_named_and_is_not_blinking(dwell_ms, repeats, hz):
+    scanner = {"beam": "swept", "ripple": 0.5, "ripple_hz": hz}
+    steady = {"dye": {"times_us": []}, "faults": False, "pixels": (12, 24)}
+    scan = sf.simulate.scan(
+        "filament", dwell_ms=dwell_ms, repeats=repeats, scanner=scanner, **steady
+    )
+    result = sf.correlate(scan)
+    assert result.verdict == "no blinking" and named_hz(result) == pytest.approx(hz, abs=100)
