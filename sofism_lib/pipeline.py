@@ -22,13 +22,14 @@ import xarray as xr
 
 from . import imaging, measure
 from ._support.errors import InputError
-from ._support.labels import length_unit, mask_on, steps, warn
+from ._support.labels import length_unit, mask_on, warn
 from ._support.workers import workers
 from .calibration import given_psf, given_shifts, with_lag
 from .correlation.survey import survey
 from .imaging.pairs import sum_pairs
 from .imaging.reassignment import ism_image
 from .measure import cautions
+from .measure.corrections import left_alone
 from .measure.delays import choose_delays
 from .measure.repeats import unlike_repeats
 from .measure.verdict import blinking_in
@@ -36,10 +37,6 @@ from .plan import Plan, settle
 from .result import origin_of
 from .scan import Scan
 from .settings import PAPER_EPSILON, Settings
-
-# Moving the repeats by mere noise, or by a sliver of a pixel, would only blur them.
-_DRIFT_SIGNIFICANT = 4.0  # standard errors
-_LEAST_DRIFT_PX = 0.2
 
 Findings = dict[str, Any]  # what the photons decided, for the result's attributes
 
@@ -104,6 +101,7 @@ def reconstruct(
                 "delay_weights": "matched" if delays.decays else "flat",
             }
             result.attrs |= _judge(plan, result)
+        result.attrs["notes"] = left_alone(plan, result)
         result.attrs |= _measure_psf(plan, result, known_psf)
         if "sofism" in result:
             result.attrs |= _reweight(plan, result)  # Eq. 3
@@ -168,9 +166,9 @@ def _measure_shifts(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) 
     """Add ν to the result, and return it."""
     if known is None:
         result["shift"] = imaging.measure_shifts(result, plan.shift_method)
-        warn(result, cautions.about_shifts(result))
     else:  # the other scan may have had another centre
         result["shift"] = known.copy(data=known - known.sel(detector=result.centre, drop=True))
+    warn(result, cautions.about_shifts(result, is_given=known is not None))
     return result["shift"]
 
 
@@ -188,10 +186,7 @@ def _without_sofism(scan: Scan, result: xr.Dataset) -> None:
 def _measure_drift(plan: Plan, result: xr.Dataset) -> xr.DataArray | None:
     """Add the sample's drift to the result, and return it if it should be undone."""
     result.update(imaging.measure_drift(result))
-    size = abs(result["drift"])
-    is_clear = size > _DRIFT_SIGNIFICANT * result["drift_error"]
-    matters = size / steps(result) > _LEAST_DRIFT_PX
-    return result["drift"] if plan.correct_drift and (is_clear & matters).any() else None
+    return result["drift"] if plan.correct_drift and result["drift"].earned else None
 
 
 def _measure_psf(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) -> Findings:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from ..scan import LINE_MARGIN
-from .registration import BETTER, SIGNIFICANT, SMALLEST, Array, Mask, tukey
+from .earning import BETTER, SIGNIFICANT
+from .registration import SMALLEST, Array, Mask, tukey
 
 _SIGMA_PX = 1.5  # of the smoothing along a line, which drops shot noise
 _STEP_PX = 1 / 32  # of the search for a first guess

@@ -17,10 +17,6 @@ from .moving import move
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
-# A correction must earn its place: moving data by mere noise would only blur them.
-SIGNIFICANT = 4.0  # standard errors, of the correction itself
-BETTER = 3.0  # standard errors, by which it must raise the agreement of data that had no say in it
-
 SMALLEST = 6  # pixels along each axis; a narrower image is nearly all edge
 _LARGEST = 320  # pixels along each axis; more would add only cost
 _SIGMAS_PX = (4.2, 3.0, 2.1, 1.5)  # of the Laplacian of Gaussian, which drops haze and shot noise

@@ -6,13 +6,15 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 from .._support.errors import InputError
 from .._support.labels import AXES, in_order, lattice, length_unit, steps
-from .lattices import follow_lattice
+from .earning import SIGNIFICANT, agree_better
+from .lattices import OnLattice, follow_lattice
 from .registration import (
     SMALLEST,
+    Alignment,
     Array,
     Mask,
     align,
@@ -43,21 +45,25 @@ def measure_shifts(data: xr.Dataset, method: Literal["paper", "robust"] = "robus
     -------
     xarray.DataArray (detector, axis)
         In the coordinates' unit. The coordinate `off_lattice` flags elements that do not fit.
+        Robust shifts must be significant and make the images agree better. If they do not, they
+        are all zero, and so is the attribute `earned`.
     """
     if method not in ("paper", "robust"):
         raise InputError(f"method = {method!r} is not allowed: give 'paper' or 'robust'.")
     data = in_order(data, "detector", "y", "x")
     images, centre = _even_counts(data), _index_of(data, data.attrs.get("centre"))
     off_lattice = np.zeros(len(images), bool)
+    about: dict[str, str | int] = {"units": length_unit(data)}
     if min(images.shape[1:]) < SMALLEST or len(images) < 2:
         shift_px = np.zeros((len(images), 2))
     elif method == "paper":
         shift_px = _paper_shifts(images, centre)
     else:
-        shift_px, off_lattice = _robust_shifts(images, data, centre)
+        shift_px, off_lattice, earned = _earned_shifts(images, data, centre)
+        about["earned"] = int(earned)
     shift = (shift_px - shift_px[centre]) * steps(data)
     coords = {"detector": data["detector"], "axis": AXES, "off_lattice": ("detector", off_lattice)}
-    return xr.DataArray(shift, coords, ("detector", "axis"), "shift", {"units": length_unit(data)})
+    return xr.DataArray(shift, coords, ("detector", "axis"), "shift", about)
 
 
 def gradient_correlation(
@@ -138,17 +144,41 @@ def _paper_shifts(images: Array, centre: int) -> Array:
     return shift_px
 
 
-def _robust_shifts(images: Array, data: xr.Dataset, centre: int) -> tuple[Array, Mask]:
-    """Return the shifts in pixels, and which of them do not fit the lattice."""
+def _earned_shifts(images: Array, data: xr.Dataset, centre: int) -> tuple[Array, Mask, bool]:
+    """Return the shifts in pixels, which do not fit the lattice, and whether there are any."""
     used, positions = data["used"].values, lattice(data)
     rows, columns = brightest_part(images[used].sum(0))
     images = images[:, rows, columns]
-    start_px = whole_shifts(images, images[[centre]])
-    if positions is None or used.sum() < _FEWEST_FOR_A_LATTICE:
-        shift_px, covariance = align(images, used, start_px)
-        return shrunk(shift_px, covariance, _USUAL_SHIFT_PX**2), np.zeros(len(images), bool)
     # On square pixels the lattice's image is the lattice itself, turned or mirrored.
     pixel = steps(data) / steps(data).max()
+    measured, found = _robust_shifts(images, images[centre], used, positions, pixel)
+
+    def of_the_used(half: Array) -> Array:
+        own = None if positions is None else positions[used]
+        return _robust_shifts(half, half[used[:centre].sum()], used[used], own, pixel)[1].shift_px
+
+    if _differ(measured, used) and agree_better(images[used], of_the_used):
+        return *found, True
+    return np.zeros((used.size, 2)), np.zeros(used.size, bool), False
+
+
+def _robust_shifts(
+    images: Array, central: Array, used: Mask, positions: Array | None, pixel: Array
+) -> tuple[Alignment, OnLattice]:
+    """Return the shifts as they are measured, and as they are best estimated."""
+    start_px = whole_shifts(images, central[None])
+    if positions is None or used.sum() < _FEWEST_FOR_A_LATTICE:
+        measured = align(images, used, start_px)
+        shift_px = shrunk(*measured, _USUAL_SHIFT_PX**2)
+        return measured, OnLattice(shift_px, np.zeros(len(images), bool))
     follow = partial(follow_lattice, positions, used, pixel)
     measured = align(images, used, start_px, improve=lambda found: follow(found).shift_px)
-    return follow(measured)
+    return measured, follow(measured)
+
+
+def _differ(measured: Alignment, used: Mask) -> bool:
+    """Return whether the used images lie farther apart than their errors explain, by χ²."""
+    shift_px, weight = measured.shift_px[used, :, None], np.linalg.inv(measured.covariance[used])
+    apart = shift_px - np.linalg.solve(weight.sum(0), (weight @ shift_px).sum(0))
+    by_chance = special.chdtrc(2 * (used.sum() - 1), (apart.mT @ weight @ apart).sum())
+    return bool(by_chance < special.ndtr(-SIGNIFICANT))

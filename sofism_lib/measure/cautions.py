@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from .._support.errors import Fault
 from .._support.sequences import evenly
@@ -18,6 +19,7 @@ SATURATED = 0.25  # share of a dwell spent dead
 WOBBLING = {"nm": 3.5, "pixels": 0.07}  # a smaller amplitude is lost in the noise
 WOBBLE_SIGNIFICANT = 6.0  # high, since thousands of frequencies are tried
 BLEACHED = 0.5  # share of the first repeat's light
+_FEWEST_IN_AN_ARRAY = 5  # detectors
 _HARMLESS_HUM = 0.03  # of the whole signal
 _HARMLESS_CHANGE = 0.1  # the same; its estimate is an upper bound
 
@@ -41,8 +43,16 @@ def about_photons(scan: Scan, plan: Plan, data: xr.Dataset) -> Iterator[str]:
         yield from _crosstalk(scan, plan.gate_ns, data)
 
 
-def about_shifts(result: xr.Dataset) -> Iterator[str]:
+def about_shifts(result: xr.Dataset, *, is_given: bool) -> Iterator[str]:
     """Warn of shifts that could not be measured, or that misfit the array."""
+    # A few detectors behind beam splitters all look at one place, and are due no shifts.
+    if result["shift"].attrs.get("earned") == 0 and result["used"].sum() >= _FEWEST_IN_AN_ARRAY:
+        yield (
+            "The detectors' shifts do not stand out of the noise, so they are zero, and ISM is no "
+            "sharper than CLSM. Give a bright scan with fine detail, or a bead, as shifts_from."
+        )
+    if is_given:
+        return
     if min(result.sizes["y"], result.sizes["x"]) < SMALLEST:
         yield "The field is too narrow to measure shifts, so they are zero. Use shifts_from."
     if off := result["detector"].values[result["off_lattice"] & result["used"]].tolist():
@@ -141,11 +151,20 @@ def _exposure(data: xr.Dataset) -> Iterator[str]:
         return
     left = brightness(data).dropna("repeat").values
     tenth = max(left.size // 10, 1)
-    if left.size > 1 and (share := left[-tenth:].mean() / left[:tenth].mean()) < BLEACHED:
+    if left.size < 2 or not _is_fading(data["frames"].values):
+        return
+    if (share := left[-tenth:].mean() / left[:tenth].mean()) < BLEACHED:
         yield (
             f"Heavy bleaching: the last repeat has {share:.0%} of the first one's light, so late "
             "repeats add little. Lower the power, or renew the buffer."
         )
+
+
+def _is_fading(frames: NDArray[np.float32]) -> bool:
+    """Return whether later frames hold fewer photons than earlier ones, beyond shot noise."""
+    half = len(frames) // 2
+    early, late = frames[:half], frames[-half:]
+    return bool(np.nansum(early - late) > SIGNIFICANT * np.sqrt(np.nansum(early + late)))
 
 
 def mirrored_lines(scan: Scan, data: xr.Dataset) -> Iterator[str]:

@@ -63,6 +63,7 @@ def summary(result: xr.Dataset) -> list[str]:
     if result.attrs.get("drift_corrected"):
         most = float((result["drift"] ** 2).sum("axis").max()) ** 0.5
         lines.append(f"Drift of up to {most:.3g} {unit} was corrected.")
+    lines += result.attrs.get("notes", "").splitlines()
     used, counts = result["used"].values, result["counts"]
     total = f"{float(counts.isel(detector=used).sum()):,.0f} {counts.units}"
     return [*lines, f"{total} on {used.sum()} of {used.size} detectors."]
