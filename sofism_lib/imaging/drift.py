@@ -44,12 +44,14 @@ class _Path(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        for direction in (*np.eye(2), *self.directions):
+        def passes(least_px: float, direction: Array) -> bool:
             error_px = np.sqrt(direction @ self.covariance @ direction)
-            least_px = np.maximum(SIGNIFICANT * error_px, _LEAST_DRIFT_PX)
-            if (abs(self.drift_px @ direction) > least_px).any():
-                return True
-        return False
+            needed_px = np.maximum(SIGNIFICANT * error_px, least_px)
+            return bool((abs(self.drift_px @ direction) > needed_px).any())
+
+        # A slanted filament leaves both axes uncertain, and shows drift only across itself.
+        across = self.directions[0]
+        return any(passes(_LEAST_DRIFT_PX, axis) for axis in np.eye(2)) or passes(_POOR_PX, across)
 
 
 class _Frames(NamedTuple):

@@ -19,6 +19,7 @@ BETTER = 3.0  # standard errors, by which it must raise the agreement of data th
 _FINEST_PX, _COARSEST_PX = 1.5, 6.0  # σ of the detail that is compared: less is noise, more is haze
 _PIXELS_ALIKE = 2 * np.pi * _FINEST_PX**2  # the smoothing spreads a pixel's noise over this area
 _SPREAD = [0.5, 1, 0.5]  # along both axes, this fills the other colour's pixels evenly
+_CUBIC_REACH_PX = 3
 _TINY = 1e-30
 
 
@@ -32,7 +33,7 @@ def agree_better(images: Array, measure: Callable[[Array], Array]) -> bool:
     light = np.abs(images.sum((1, 2))) + _TINY
     gain = variance = 0.0
     for seen, unseen in ((white, black), (black, white)):
-        more_gain, more_variance = _gain(_detail(seen), _detail(unseen), measure(seen), light)
+        more_gain, more_variance = _gain(seen, unseen, measure(seen), light)
         gain, variance = gain + more_gain, variance + more_variance
         if gain > BETTER * np.sqrt(variance):
             return True
@@ -55,11 +56,22 @@ def _gain(seen: Array, unseen: Array, shift_px: Array, light: Array) -> tuple[fl
     """Return the squared error that the shifts save in predicting `unseen`, and its variance."""
     share = (light / light.sum())[:, None, None]
     shift_px = shift_px - np.average(shift_px, axis=0, weights=light)
-    as_they_lie = share * seen.sum(0)
-    aligned = share * move(seen, shift_px).sum(0)
-    moved_back = move(aligned, -shift_px)
+    miss_before = _detail(unseen - share * seen.sum(0))
+    miss_after = _detail(unseen - _predicted(seen, shift_px, share))
     weight = 1 / share  # shot noise grows with the light
-    miss_before, miss_after = unseen - as_they_lie, unseen - moved_back
     gain = (weight * (miss_before**2 - miss_after**2)).sum()
-    pull = 2 * weight * (moved_back - as_they_lie) * miss_after
+    pull = 2 * weight * (miss_before - miss_after) * miss_after
     return float(gain), float(_PIXELS_ALIKE * (pull**2).sum())
+
+
+def _predicted(images: Array, shift_px: Array, share: Array) -> Array:
+    """Return what each image should show, given all that saw the same part of the sample."""
+    margin = int(min(abs(shift_px).max(), max(images.shape[1:]))) + _CUBIC_REACH_PX
+
+    def gathered(values: Array) -> Array:
+        wider = np.pad(values, [(0, 0), (margin, margin), (margin, margin)])
+        total = move(wider, shift_px).sum(0, keepdims=True).repeat(len(wider), 0)
+        return move(total, -shift_px)[:, margin:-margin, margin:-margin]
+
+    share_that_saw = np.maximum(gathered(share * np.ones(images.shape)), share)
+    return share * gathered(images) / share_that_saw

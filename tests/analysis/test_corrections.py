@@ -110,10 +110,9 @@ def test_nothing_is_corrected_or_blamed_in_noise(beam, detectors, photons):
 def test_swept_frames_are_put_back_where_they_drifted_from(monkeypatch):
     """`frames` is made to hold pools of seven, as it would for a large scan."""
     monkeypatch.setattr("sofism_lib.correlation.swept._MOST_FRAME_VALUES", 40 * 44 * 9)
-    sample = {"kind": "points", "points_nm": [[100, -50]], "molecules_per_um2": 0}
     scanner = {"beam": "swept", "drift_nm": 10, "bidirectional": True}
     scan = sf.simulate.scan(
-        sample=sample, pixels=(40, 44), dwell_ms=0.02, repeats=60, faults=False, scanner=scanner
+        "bead", pixels=(40, 44), dwell_ms=0.02, repeats=60, faults=False, scanner=scanner
     )
     result, unmoved = sf.reconstruct(scan), sf.reconstruct(scan, correct_drift=False)
     assert result["pooled"].values.tolist() == [7] * 8 + [4]
