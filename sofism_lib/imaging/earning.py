@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from .moving import move
-from .registration import Array, Mask
+from .registration import Array, Mask, brightest_part
 
 SIGNIFICANT = 4.0  # standard errors, of the correction itself
 BETTER = 3.0  # standard errors, by which it must raise the agreement of data that had no say in it
@@ -19,6 +19,7 @@ BETTER = 3.0  # standard errors, by which it must raise the agreement of data th
 _FINEST_PX, _COARSEST_PX = 1.5, 6.0  # σ of the detail that is compared: less is noise, more is haze
 _PIXELS_ALIKE = 2 * np.pi * _FINEST_PX**2  # the smoothing spreads a pixel's noise over this area
 _SPREAD = [0.5, 1, 0.5]  # along both axes, this fills the other colour's pixels evenly
+_SAMPLE_PX = 96  # so small a part of a bright image settles the matter, at far less cost
 _CUBIC_REACH_PX = 3
 _TINY = 1e-30
 
@@ -28,6 +29,14 @@ def agree_better(images: Array, measure: Callable[[Array], Array]) -> bool:
 
     `measure` takes such images, and returns where each lies, as (image, 2) in pixels.
     """
+    if max(images.shape[1:]) > 2 * _SAMPLE_PX:
+        rows, columns = brightest_part(images.sum(0), _SAMPLE_PX)
+        if _passes(images[:, rows, columns], measure):
+            return True
+    return _passes(images, measure)
+
+
+def _passes(images: Array, measure: Callable[[Array], Array]) -> bool:
     is_white = np.indices(images.shape[1:]).sum(0) % 2 == 0
     white, black = _filled_from(images, is_white), _filled_from(images, ~is_white)
     light = np.abs(images.sum((1, 2))) + _TINY

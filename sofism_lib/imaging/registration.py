@@ -65,11 +65,11 @@ def filled(images: Array, missing: Mask) -> Array:
     return images[..., y, x]
 
 
-def brightest_part(image: Array) -> tuple[slice, slice]:
+def brightest_part(image: Array, largest: int = _LARGEST) -> tuple[slice, slice]:
     """Return the rows and columns to register on: all of a small image, and part of a large one."""
 
     def brightest_run(light: Array) -> slice:
-        size = min(light.size, _LARGEST)
+        size = min(light.size, largest)
         first = int(np.convolve(light, np.ones(size), "valid").argmax())
         return slice(first, first + size)
 
