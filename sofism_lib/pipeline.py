@@ -130,7 +130,8 @@ def correlate(
     -------
     xarray.Dataset
         `correlation` and `autocorrelation` (delay), summed over pixels and used detectors, in
-        counts² per bin²; `counts` (detector, y, x); `used`; and more (see docs/results.md).
+        counts² per bin²; the same normalised as in FCS, `g_cross` and `g_auto` (log_delay), with
+        errors; `counts` (detector, y, x); `used`; and more (see docs/results.md).
 
     Examples
     --------

@@ -16,6 +16,7 @@ from .scan import Scan
 
 FORMAT_VERSION = 1
 FILES = ("result.nc", "overview.png", "images.ome.tif")
+CURVES = {"g_cross": "Cross-correlation", "g_auto": "Autocorrelation"}  # in PyCorrFit's words
 IMAGES = ("clsm", "ism", "sofism", "sofism_fr", "sofism_error", "restored", "restored_error")
 
 
@@ -27,6 +28,7 @@ def origin_of(scan: Scan) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "sofism_version": __version__,
         "scan_name": scan.label,
+        "part": scan.extent,
         "source": scan.source,
         "inputs": "\n".join(f"{checksum}  {name}" for name, checksum in scan.inputs),
         "simulated": scan.simulated,
@@ -43,7 +45,8 @@ def name_of(result: xr.Dataset) -> str:
 def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:
     """Write `result.nc`, `overview.png` and, if there are images, `images.ome.tif`.
 
-    They appear together or not at all, and replace only files of the same names.
+    With no images, G(τ) goes into `g_cross.csv` and `g_auto.csv`, which PyCorrFit reads.
+    The files appear together or not at all, and replace only files of the same names.
 
     Parameters
     ----------
@@ -60,6 +63,8 @@ def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:
     overview(result).savefig(files["overview.png"], dpi=110, pil_kwargs={"compress_level": 3})
     if "clsm" in result:
         files["images.ome.tif"] = _ome_tiff(result)
+    else:
+        files |= {f"{name}.csv": _curve_csv(result, name) for name in CURVES if name in result}
     with staged(directory) as scratch:
         for name, content in files.items():
             (scratch / name).write_bytes(content.getbuffer())
@@ -70,6 +75,20 @@ def _netcdf(result: xr.Dataset) -> io.BytesIO:
     content = io.BytesIO()
     with xr.backends.H5NetCDFStore.open(content, mode="w", lock=False) as store:
         result.dump_to_store(store)
+    return content
+
+
+def _curve_csv(result: xr.Dataset, name: str) -> io.BytesIO:
+    curve, error = result[name].values, result[f"{name}_error"].values
+    columns = {"delay (s)": result["log_delay"].values / 1e6, "G": curve}
+    if (error > 0).all():  # PyCorrFit divides by them, and looks for them in the fifth column
+        no_fit = np.full(curve.size, np.nan)
+        columns |= {"fit": no_fit, "residual": no_fit, "standard error": error}
+    origin = "simulated photons" if result.attrs.get("simulated") else "measured photons"
+    about = [f"G of {origin} by sofism {__version__}", f"Type AC/CC: {CURVES[name]}"]
+    header = "\n".join([*about, ",".join(columns)])
+    content = io.BytesIO()
+    np.savetxt(content, np.transpose([*columns.values()]), "%.8e", ",", header=header)
     return content
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._support.sequences import evenly
+from ._support.spans import Span
 from ._support.workers import ordered_map
 from .optics.layout import Layout
 
@@ -97,6 +98,8 @@ class Scan:
         Each file's name and SHA-256.
     label : str
         The name of its folder, or of its one file.
+    cuts : mapping of str to range
+        In a `part`, the "rows", "columns" or "repeats" of the whole that it was cut down to.
     read_with : mapping
         The reading options as they were finally used.
     defaults : mapping
@@ -127,11 +130,17 @@ class Scan:
     simulated: bool = False
     truth: "xr.Dataset | None" = None
     label: str = ""
+    cuts: Mapping[str, range] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
         """What to call the scan in a message."""
         return self.label or ("simulated scan" if self.simulated else "scan")
+
+    @property
+    def extent(self) -> str:
+        """Which `part` of the whole this is, such as "rows 10-29"; empty for a whole scan."""
+        return ", ".join(f"{what} {span[0]}-{span[-1]}" for what, span in self.cuts.items())
 
     @property
     def dwell_ms(self) -> float:
@@ -154,16 +163,41 @@ class Scan:
         """The y, x and detector coordinates for xarray. A pitch is the elements' spacing."""
         units = "nm" if self.step_nm else "pixels"
         coords: dict[str, Any] = {"detector": list(self.layout.ids)}
-        for axis, size, step in zip("yx", self.shape, self.step_nm or (1.0, 1.0), strict=True):
-            coords[axis] = (axis, np.arange(size) * float(step), {"units": units, "step": step})
+        rows = self.cuts.get("rows", range(self.shape[0]))
+        columns = self.cuts.get("columns", range(self.shape[1]))
+        for axis, span, step in zip("yx", (rows, columns), self.step_nm or (1.0, 1.0), strict=True):
+            coords[axis] = (axis, np.array(span) * float(step), {"units": units, "step": step})
         if self.layout.positions is not None:
             for axis, place in zip("yx", self.layout.positions.T, strict=True):
                 coords[f"element_{axis}"] = ("detector", place, {"units": "pitches"})
         return coords
 
+    def part(
+        self, rows: Span | None = None, columns: Span | None = None, repeats: Span | None = None
+    ) -> "Scan":
+        """Return a region of the scan, a range of its repeats, or both.
+
+        Pixels keep their coordinates. Repeats are numbered anew from 0.
+
+        Parameters
+        ----------
+        rows, columns, repeats : slice, range or str, optional
+            Counted from 0: ``slice(10, 30)`` is ``"10-29"``. A point's repeats are its segments.
+
+        Examples
+        --------
+        >>> import sofism_lib as sf
+        >>> part = sf.simulate.scan(pixels=(8, 12), repeats=3).part(slice(2, 6), repeats="1-")
+        >>> part.shape, part.repeats, part.extent
+        ((4, 12), 2, 'rows 2-5, repeats 1-2')
+        """
+        from .parts import part_of
+
+        return part_of(self, rows, columns, repeats)
+
     def first_repeat(self) -> Self:
         """Return the first repeat alone, for a quick look; at a point, the first few segments."""
-        return self._part(self._by_repeat()[:1])
+        return self._of_blocks([block for repeat in self._by_repeat()[:1] for block in repeat])
 
     def sampled(self, blocks: int) -> Self:
         """Return a part of the scan, for a quick look.
@@ -177,14 +211,13 @@ class Scan:
         repeats = self._by_repeat()
         longest = max(map(len, repeats), default=1)
         chosen = evenly(repeats, max(blocks // longest, 1))
-        return self._part([evenly(repeat, blocks) for repeat in chosen])
+        return self._of_blocks([block for repeat in chosen for block in evenly(repeat, blocks)])
 
     def _by_repeat(self) -> list[list[Block]]:
         return [list(same) for _, same in groupby(self.blocks, lambda block: block.repeat[0])]
 
-    def _part(self, repeats: list[list[Block]]) -> Self:
-        """Return the scan of these repeats alone, numbered anew from 0."""
-        blocks = [block for repeat in repeats for block in repeat]
+    def _of_blocks(self, blocks: list[Block]) -> Self:
+        """Return the scan of these blocks alone, with their repeats numbered anew from 0."""
         if not blocks:
             return replace(self, blocks=())
         kept = np.unique(np.concatenate([block.repeat for block in blocks]))
@@ -206,6 +239,8 @@ class Scan:
             first, last = self.inputs[0][0], self.inputs[-1][0]
             files = f"{len(self.inputs)}, from {first} to {last}" if self.inputs[1:] else first
             rows += [("name", self.name), ("files", files)]
+        if self.cuts:
+            rows.append(("part", self.extent))
         if self.is_point:
             rows.append(("point", f"{self.repeats} segments of {self.dwell_ms:g} ms"))
         else:

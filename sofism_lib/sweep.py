@@ -39,9 +39,11 @@ def sweeps(scan: Scan) -> bool:
 
 def pixel_us(scan: Scan) -> float:
     """Return the time from one pixel to the next."""
-    if has_lines(scan) or not scan.blocks or min(scan.shape[1], scan.blocks[0].pixel.size) < 3:
+    # In a part of a scan, the first block may be a mere scrap.
+    start_ps = max((block.start_ps for block in scan.blocks[:2]), key=len, default=np.zeros(0))
+    if has_lines(scan) or min(scan.shape[1], start_ps.size) < 3:
         return scan.dwell_ps / 1e6
-    return float(np.median(np.diff(scan.blocks[0].start_ps))) / 1e6
+    return float(np.median(np.diff(start_ps))) / 1e6
 
 
 def _nm_per_us(scan: Scan) -> float:

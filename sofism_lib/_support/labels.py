@@ -15,9 +15,9 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 # The order of the dimensions in every array that the library makes. Others come before these.
 _ORDER = (
     *("block", "pair", "stretch", "repeat", "time", "detector", "axis"),
-    *("y", "x", "delay", "frequency", "fine_frequency", "radius"),
+    *("y", "x", "delay", "log_delay", "frequency", "fine_frequency", "radius"),
 )
-_RISING = ("repeat", "time", "y", "x", "delay", "frequency", "fine_frequency", "radius")
+_RISING = ("repeat", "time", *_ORDER[_ORDER.index("y") :])
 _UNEVEN = 1e-3  # of a step; coordinates kept in 32 bits are more even than this
 
 

@@ -14,7 +14,7 @@ Decorator = Callable[[Command], Command]
 
 PATH = click.Path(path_type=Path, readable=False)
 # How --help shows a value. The first type that a field mentions decides; `...` marks a list.
-_SHAPES = {Path: "PATH", ...: "N,N", float: "N", int: "N"}
+_SHAPES = {Path: "PATH", ...: "N,N", float: "N", int: "N", str: "N-N"}
 
 paths = click.argument("paths", nargs=-1, required=True, type=PATH)
 threads = click.option("--threads", type=int, help="Default: all cores.")

@@ -18,7 +18,7 @@ from . import flags
 
 _IMAGE_ONLY = (
     *("shifts_from", "shift_method", "correct_drift", "order", "delay_weights", "target_snr"),
-    *("bead", "psf_fwhm_nm", "epsilon", "reweighting"),
+    *("bead", "psf_fwhm_nm", "epsilon", "reweighting", "restore"),
 )
 FAILED_SCAN = 1
 
@@ -97,7 +97,7 @@ def batch(**values: Any) -> None:
 def correlate(**values: Any) -> None:
     """Correlate a point measurement, or sum a scan's curves.
 
-    Writes result.nc and overview.png.
+    Writes result.nc and overview.png, and G(τ) for PyCorrFit as g_cross.csv and g_auto.csv.
     """
     _analyse(values, images=False)
 

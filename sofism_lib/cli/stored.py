@@ -10,7 +10,7 @@ from .._support.labels import length_unit, steps
 from ..io.files import File
 from ..io.formats import recognise
 from ..io.options import ReadOptions
-from ..result import FILES, name_of, open_result
+from ..result import CURVES, FILES, name_of, open_result
 
 _SETTINGS = ("method", "bin_us", "highpass_hz", "gate_ns", "dead_time_ns", "order")
 
@@ -24,7 +24,7 @@ def stored_at(paths: Sequence[Path], options: Mapping[str, object]) -> list[Path
     if not all(file.suffix == ".nc" and file.is_file() for file in files):
         return []
     others = [file for path in paths if path.is_dir() for file in path.iterdir()]
-    others = [file for file in others if file.name not in FILES]
+    others = [file for file in others if file.name not in FILES and file.stem not in CURVES]
     return [] if any(_is_scan(file, options) for file in others) else files
 
 

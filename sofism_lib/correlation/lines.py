@@ -29,7 +29,8 @@ def laid_out(scan: Scan, plan: Plan) -> Scan:
         return as_dwells(scan)
     lines, most_us = as_lines(scan), LINE_MARGIN * scan.shape[1] * sweep.pixel_us(scan)
     if plan.lag_us:
-        if abs(plan.lag_us) > most_us:
+        # A line that was cut short still comes with the photons of the whole line.
+        if abs(plan.lag_us) > most_us and "columns" not in scan.cuts:
             raise InputError(
                 f"{scan.name}: lag_us = {plan.lag_us:g} is more than an eighth of a line "
                 f"({most_us:g} µs). Check its unit, or leave it to be measured."

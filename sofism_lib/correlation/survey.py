@@ -16,6 +16,7 @@ from .binning import bin_photons, dead_share
 from .curves import GROUPS, labelled_curves
 from .detectors import central_detector, choose_detectors
 from .lines import count_lines, laid_out
+from .normalised import normalised_curves
 from .resolved import total_curves
 from .spectra import Spectra, coarsening, dwell_spectra, labelled, spectra
 from .swept import correlate_lines
@@ -63,6 +64,9 @@ def survey(scan: Scan, plan: Plan, mask: Marks | None = None) -> tuple[xr.Datase
     data["counts"].attrs["units"] = "photons" if scan.images is None else "counts"
     data["used"] = ("detector", used)
     data["visits"] = (("y", "x"), scan.visits.astype(np.int32), {"long_name": "usable dwells"})
+    if "autocorrelation" in data:
+        pixel_bins = timing.bins // scan.shape[1] if plan.beam == "swept" else timing.bins
+        data.update(normalised_curves(data, timing, pixel_bins, mask))
     centre = central_detector(scan, data["counts"].values, used)
     data.attrs = plan.as_attrs() | {"centre": centre, "repeats": scan.repeats}
     return data, notes
@@ -107,6 +111,7 @@ def _correlate(
     frames = np.full((scan.repeats, pixels), np.nan, np.float32)
     by_group, group_light = np.zeros((GROUPS, 2, lags)), np.zeros(GROUPS)
     by_repeat = np.zeros((0 if scan.is_point else scan.repeats, lags))
+    segments = np.zeros((scan.repeats if scan.is_point else 0, used.size), np.int64)
     fine, coarse, swing = Spectra(), Spectra(), Wobble()
 
     items = [(block, slopes[block.pixel]) for block in scan.blocks]
@@ -121,7 +126,9 @@ def _correlate(
         np.add.at(by_group, group, curves * weight[block.pixel, None, None])
         # At a point every segment should hold the same; a dark pixel still counts for a little.
         np.add.at(group_light, group, weight[block.pixel] * (1 if scan.is_point else light + 1e-9))
-        if not scan.is_point:
+        if scan.is_point:
+            segments[block.repeat] = found
+        else:
             by_repeat[block.repeat[0]] += (inside[block.pixel, None] * curves[:, 0]).sum(0)
 
     data = xr.Dataset(
@@ -135,7 +142,9 @@ def _correlate(
     data.update(labelled_curves(timing, ("correlation", "autocorrelation"), by_group, group_light))
     # On the curves' scale: summed over pixels, and a mean over repeats.
     data.update(labelled(fine, timing, (scan.visits > 0).sum(), coarse))
-    if not scan.is_point:
+    if scan.is_point:
+        data["segment_counts"] = (("repeat", "detector"), segments, {"units": "photons"})
+    else:
         data["correlation_repeats"] = (("repeat", "delay"), by_repeat, data["correlation"].attrs)
         size, score = swing.amplitude(data.sizes["frequency"])
         data["wobble"] = ("frequency", size, {"units": data["x"].attrs["units"]})

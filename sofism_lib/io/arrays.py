@@ -97,7 +97,7 @@ def from_events(
     events = Events(times[order], np.concatenate(codes)[order])
     recording = index(name, _chunks(events))
     scan = assemble([recording], range(len(keys)), layout, given, "arrays", notes)
-    return replace(scan, read_with={**scan.read_with, "channels": channels})
+    return given.cut(replace(scan, read_with={**scan.read_with, "channels": channels}))
 
 
 def _detectors(seen: list[int], parts: int, given: ReadOptions, notes: list[str]) -> Detectors:
@@ -181,7 +181,7 @@ def from_binned(counts: xr.DataArray, *, bin_us: float | None = None, **options:
     if "time" not in dims:
         check_shape(name, *data.shape)
         images = np.moveaxis(data.sum(axis=(0, 3), dtype=float), -1, 0)
-        return image_scan(name, images, ids, step_nm, given, "arrays", [])
+        return given.cut(image_scan(name, images, ids, step_nm, given, "arrays", []))
 
     bin_us = _spacing(counts, "time", _US.get) if bin_us is None else bin_us
     if not (isinstance(bin_us, Real) and _SHORTEST_BIN_US <= bin_us <= _LONGEST_BIN_US):
@@ -205,7 +205,7 @@ def from_binned(counts: xr.DataArray, *, bin_us: float | None = None, **options:
     if is_point:
         blocks = [replace(block, repeat=block.pixel, pixel=block.repeat) for block in blocks]
         repeats, nx, used = nx, 1, {"segment_ms": length_ms}
-    return Scan(
+    scan = Scan(
         (ny, nx),
         repeats,
         bins * bin_ps,
@@ -217,6 +217,7 @@ def from_binned(counts: xr.DataArray, *, bin_us: float | None = None, **options:
         notes=tuple(notes),
         **described(given, step_nm, **used),
     )
+    return given.cut(scan)
 
 
 def _as_segments(data: NDArray[Any], segment_ms: float, bin_ps: int) -> NDArray[Any]:

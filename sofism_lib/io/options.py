@@ -1,17 +1,22 @@
 """What a file may not store. Flags and scan.toml keys take their names from here."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from .._support.errors import InputError, suggest
 from .._support.records import Record, read_toml
 from .._support.slips import corrections
+from .._support.spans import as_typed
 from ..settings import Numbers, Settings
+
+if TYPE_CHECKING:
+    from ..scan import Scan
 
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Milliseconds = Annotated[float, Field(ge=1e-6, le=1e6)]
+Span = Annotated[str, BeforeValidator(as_typed)]
 SEGMENT_MS = 60.0
 
 
@@ -53,6 +58,8 @@ class ReadOptions(Record):
         and change the frame.
     simulated : bool
         Whether the photons are simulated. Results then say so.
+    rows, columns, repeat_range : str, slice or range
+        Keep only this `Scan.part`, such as "10-29": the first and the last, counted from 0.
     """
 
     clock_mhz: Annotated[float, Field(ge=0.01, le=1e4)] | None = _option(
@@ -90,6 +97,19 @@ class ReadOptions(Record):
     line_stop_marker: Numbers | None = _option("The same for the end of a line.")
     frame_marker: Numbers | None = _option("The same for a change of frame.")
     simulated: bool | None = _option("The photons are simulated; results will say so.")
+    rows: Span | None = _option("Keep only these lines, counted from 0, such as 10-29.")
+    columns: Span | None = _option("Keep only these pixels of each line.")
+    repeat_range: Span | None = _option("Keep only these repeats, or segments of a point.")
+
+    def cut(self, scan: "Scan") -> "Scan":
+        """Return the part that these options ask for.
+
+        Parameters
+        ----------
+        scan : Scan
+            The whole.
+        """
+        return scan.part(self.rows, self.columns, self.repeat_range)
 
     def given(self) -> dict[str, Any]:
         """Return the options that have a value."""

@@ -84,7 +84,7 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
     if len(digests) < len(inputs) and not kind.copies_expected:
         notes.append("Some files are exact copies of others, so their photons count twice.")
     scan = replace(scan, label=_label(named, files), inputs=inputs, defaults=settings)
-    return replace(scan, notes=(*notes, *scan.notes))
+    return chosen.cut(replace(scan, notes=(*notes, *scan.notes)))
 
 
 def _label(named: list[Path], files: list[File]) -> str:

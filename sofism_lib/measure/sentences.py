@@ -47,6 +47,8 @@ def summary(result: xr.Dataset) -> list[str]:
     lines, unit = [], length_unit(result)
     if "verdict" in result.attrs:
         lines.append(f"Verdict: {result.verdict} ({result.significance:.1f} standard errors).")
+    if result.attrs.get("part"):
+        lines.append(f"This describes only {result.part} of the scan.")
     if "snr" in result.attrs:
         lines += _about_sofism(result)
     if "psf" in result:

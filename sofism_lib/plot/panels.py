@@ -103,6 +103,28 @@ def curves(axes: Axes, data: xr.Dataset, *, log: bool = False) -> None:
     axes.legend(loc="upper right")
 
 
+def normalised(axes: Axes, data: xr.Dataset) -> None:
+    """Plot G(τ) as FCS does, with a band of one standard error.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw.
+    data : xarray.Dataset
+        `g_cross` or `g_auto` (log_delay,) and its error, with no unit, against µs.
+    """
+    data = in_order(data, "log_delay")
+    axes.axhline(0, color="0.7", lw=0.6)
+    for name, label, colour in (("g_cross", "cross", _BLUE), ("g_auto", "auto", _ORANGE)):
+        if name in data:
+            delay, curve, error = data["log_delay"], data[name], data[f"{name}_error"]
+            axes.plot(delay, curve, color=colour, label=label)
+            axes.fill_between(delay, curve - error, curve + error, color=colour, alpha=0.25, lw=0)
+    axes.set(xlabel="Delay (µs)", ylabel="G(τ)", xscale="log")
+    axes.ticklabel_format(axis="y", scilimits=(-2, 4))
+    axes.legend(loc="upper right")
+
+
 def spectrum(axes: Axes, data: xr.Dataset) -> None:
     """Plot the filtered intensity's spectrum, and the part that is in steady oscillations.
 

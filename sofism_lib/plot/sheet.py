@@ -98,5 +98,8 @@ def _images(figure: Figure, result: xr.Dataset) -> None:
 def _curves(axes: Axes, result: xr.Dataset) -> None:
     if "sofism" in result:
         axes.axvspan(0, result.attrs["max_delay_us"], color="0.92", label="in the image")
-    panels.curves(axes, result, log="clsm" not in result)
+    if "clsm" not in result and "g_auto" in result:
+        panels.normalised(axes, result)
+    else:
+        panels.curves(axes, result, log="clsm" not in result)
     axes.set_title("Correlation")

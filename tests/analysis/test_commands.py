@@ -189,8 +189,8 @@ def test_kernels_are_cached_when_the_package_cannot_be_written_to(tmp_path):
         tmp_path / "sofism_lib",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    (package / "correlation" / "__pycache__").touch()  # in the way even of an administrator
-    code = "from sofism_lib.correlation.resolved import _room; _room(5)"
+    (package / "_kernels" / "__pycache__").touch()  # in the way even of an administrator
+    code = "from sofism_lib._kernels.resolved import _room; _room(5)"
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     env |= dict.fromkeys(["XDG_CACHE_HOME", "HOME"], str(tmp_path / "home"))
     said = [
