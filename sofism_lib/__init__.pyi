@@ -17,6 +17,7 @@ from .measure import fit_decay as fit_decay
 from .measure.sentences import summary as summary
 from .pipeline import correlate as correlate
 from .pipeline import reconstruct as reconstruct
+from .plot.section import show_section as show_section
 from .plot.showing import show as show
 from .result import save as save
 from .scan import Scan as Scan

@@ -4,7 +4,11 @@ import difflib
 import logging
 from collections.abc import Iterable
 
+from .jupyter import Notes, in_notebook
+
 log = logging.getLogger("sofism_lib")
+if in_notebook():
+    log.addHandler(Notes())
 
 
 class InputError(ValueError):

@@ -6,7 +6,6 @@ Results are always combined in the order of the work, so they never depend on wh
 from __future__ import annotations
 
 import os
-import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -51,7 +50,7 @@ def workers(
     scheduler : str or distributed.Client, optional
         A Dask cluster, whose workers see the files under the same paths.
     progress : bool, optional
-        Show progress bars on long work. Default: only in a terminal.
+        Show progress bars on long work. Default: in a terminal and in a notebook.
     """
     if threads is not None:
         allowed = isinstance(threads, Integral) and 1 <= threads <= _MOST_THREADS
@@ -135,18 +134,9 @@ def ordered_map(
 
 def with_progress(items: Sequence[Item], label: str) -> Iterator[Item]:
     """Yield the items, with a progress bar named `label` once the work takes long."""
-    from tqdm import tqdm
+    from .progress import bar
 
-    asked = _current.get().progress
-    terminal = sys.stderr is not None and sys.stderr.isatty()
-    yield from tqdm(
-        items,
-        desc=label,
-        delay=1,
-        leave=False,
-        mininterval=0.1 if terminal else 5,  # a log file wants few updates
-        disable=not (terminal if asked is None else asked),
-    )
+    return bar(items, label, _current.get().progress)
 
 
 def _submit_whole(client: Client, function: Callable[[Item], Result], item: Item) -> DaskFuture:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._support.errors import InputError
+from .._support.jupyter import CLEARED
 from .._support.workers import asked_threads, ordered_map, thread_count, workers
 
 if TYPE_CHECKING:
@@ -102,6 +103,7 @@ def _execute(job: Job, caller: Path, lease: Path, threads: int | None) -> Except
     if not (lease / "go").exists():
         return NotebookError(f"{job.name}: interrupted.")
     record.notebook_complete()
+    _drop_statuses(notebook)
     injected.source = _assignments(job, job.home)
     error = error or _first_error(notebook, job)
     _save(notebook, job, failed=error is not None)
@@ -184,6 +186,13 @@ def _leased(manager: AsyncKernelManager, lease: Path) -> Iterator[None]:
     finally:
         done.set()
         Path(mark).unlink(missing_ok=True)
+
+
+def _drop_statuses(notebook: NotebookNode) -> None:
+    """Remove the empty outputs that progress bars leave."""
+    for cell in notebook.cells:
+        if "outputs" in cell:
+            cell.outputs = [output for output in cell.outputs if output.get("data") != CLEARED]
 
 
 def _first_error(notebook: NotebookNode, job: Job) -> Exception | None:

@@ -25,20 +25,35 @@ th, td { border: 0; border-bottom: 1px solid #ddd; padding: 0.25rem 0.6rem; vert
 _one_at_a_time = threading.Lock()  # Matplotlib's formula parser is not safe in threads
 
 
+def formula_html(latex: str) -> str:
+    """Return a formula as a picture, or raise ValueError if Matplotlib cannot read it."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.mathtext import math_to_image
+
+    svg, font = io.BytesIO(), FontProperties(size=12, math_fontfamily="stix")
+    depth = math_to_image(f"${' '.join(latex.split())}$", svg, font, format="svg")
+    source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+    return f'<img alt="{html.escape(latex)}" style="vertical-align:{-depth}pt" src="{source}">'
+
+
+def drop_widgets(notebook: NotebookNode) -> None:
+    """Remove the widgets, which are dead without a kernel. Their still pictures stay."""
+    for cell in notebook.cells:
+        for output in cell.get("outputs", ()):
+            data = output.get("data", {})
+            if data.pop("application/vnd.jupyter.widget-view+json", None):
+                data["text/plain"] = ""
+    notebook.metadata.pop("widgets", None)
+
+
 class _Renderer(IPythonRenderer):
     """Typesets formulas with Matplotlib, where Jupyter would fetch MathJax."""
 
     def inline_math(self, body: str) -> str:
-        from matplotlib.font_manager import FontProperties
-        from matplotlib.mathtext import math_to_image
-
-        svg, font = io.BytesIO(), FontProperties(size=12, math_fontfamily="stix")
         try:
-            depth = math_to_image(f"${' '.join(body.split())}$", svg, font, format="svg")
+            return formula_html(body)
         except ValueError:
             return f"<code>{html.escape(body)}</code>"
-        source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
-        return f'<img alt="{html.escape(body)}" style="vertical-align:{-depth}pt" src="{source}">'
 
     def block_math(self, body: str) -> str:
         return f'<span style="display:block;text-align:center">{self.inline_math(body)}</span>'
@@ -49,14 +64,10 @@ def to_html(notebook: NotebookNode, name: str, failed: bool) -> str:
     notebook = copy.deepcopy(notebook)
     tags = {tag for cell in notebook.cells for tag in cell.metadata.get("tags", ())}
     hide = HIDE_CODE in tags and not failed
+    drop_widgets(notebook)
     for cell in notebook.cells:
-        for output in cell.get("outputs", ()):
-            data = output.get("data", {})
-            if data.pop("application/vnd.jupyter.widget-view+json", None):
-                data["text/plain"] = ""  # a widget is dead here; its still picture may stay
         if cell.metadata.get("jupyter", {}).get("source_hidden") and not failed:
             cell.metadata.transient = {"remove_source": True}
-    notebook.metadata.pop("widgets", None)
     markdown = MarkdownWithMath(renderer=_Renderer(escape=False, exclude_anchor_links=True))
     exporter = HTMLExporter(
         template_name="basic",

@@ -1,12 +1,16 @@
-"""`show`, in a terminal and in a notebook."""
+"""What a user sees of a result, and of the work on it, in a terminal and in a notebook."""
 
 from pathlib import Path
 
 import matplotlib as mpl
 import nbformat
+import numpy as np
 import pytest
+import xarray as xr
 
 import sofism_lib as sf
+from sofism_lib._support import jupyter, progress
+from sofism_lib.plot import section
 
 RELEASED = Path(__file__).resolve().parents[1] / "released" / "67518f3"
 
@@ -40,3 +44,52 @@ def test_what_is_no_result_is_refused(small_scan):
     for wrong in (small_scan, "nowhere", sf.read(small_scan), None):
         with pytest.raises(sf.InputError, match="is no result. Give what reconstruct"):
             sf.show(wrong)
+
+
+def test_in_a_notebook_notes_are_calm_and_a_bar_leaves_nothing(tmp_path):
+    start = "from sofism_lib._support import errors, progress\n"
+    start += "progress._LONG_S = progress._REDRAW_S = 0"
+    loop = "for _ in progress.bar(range(3), 'work', None): errors.log.warning('<b>$1$')"
+    own_log = "import logging; logging.basicConfig(); errors.log.warning('mine')"
+    _, first, again, logged = outputs_of(tmp_path, start, loop, loop, own_log)
+    for (note,) in (first, again):
+        assert note.data["text/plain"] == "Note: <b>$1$"
+        assert "&lt;b&gt;$1$" in note.data["text/html"]
+    assert [output.name for output in logged] == ["stderr"]
+    assert "<progress" not in (tmp_path / "out" / "mine.html").read_text(encoding="utf-8")
+
+
+def test_a_bar_under_a_cell_goes_when_the_work_is_cut_short(monkeypatch):
+    seen = []
+    monkeypatch.setattr(progress, "in_notebook", lambda: True)
+    monkeypatch.setattr(progress, "_LONG_S", 0)
+    monkeypatch.setattr(progress, "_REDRAW_S", 0)
+    monkeypatch.setattr(jupyter.Status, "show", lambda _, text, share: seen.append(text))
+    monkeypatch.setattr(jupyter.Status, "clear", lambda _: seen.append("cleared"))
+    assert list(progress.bar(range(3), "unwanted", False)) == [0, 1, 2] and seen == []
+    work = progress.bar(range(3), "work", None)
+    assert (next(work), next(work)) == (0, 1)
+    work.close()
+    assert seen[0].startswith("work: 33 %") and seen[-1] == "cleared"
+
+
+def test_a_section_starts_across_a_filament_and_its_profiles_follow(monkeypatch):
+    grid = xr.Dataset(coords={"y": 50.0 * np.arange(31), "x": 50.0 * np.arange(45)})
+    across = np.sin(np.pi / 6) * (grid.y - 700) + np.cos(np.pi / 6) * (grid.x - 1100)
+    spot = np.exp(-((grid.y - 700) ** 2 + (grid.x - 1100) ** 2) / 2e7)
+    ism = spot * np.exp(-(across**2) / 2 / 120**2)
+    result = grid.assign(ism=ism, sofism=ism**2, counts=ism, used=True)
+    given = {}
+    monkeypatch.setattr(section, "explore", lambda draw, **sliders: given.update(draw=draw))
+    sf.show_section(result)
+
+    def profiles(**sliders):
+        lines = given["draw"](**sliders).axes[0].lines
+        return {line.get_label(): line.get_data() for line in lines}
+
+    distance, height = profiles()["SOFISM"]
+    assert height == pytest.approx(np.exp(-(distance**2) / 120**2), abs=0.01)
+    distance, height = profiles(x=1300, angle_deg=0)["ISM"]
+    assert distance[np.nanargmax(height)] == pytest.approx(-200, abs=13)
+    with pytest.raises(sf.InputError, match="holds no images"):
+        sf.show_section(result.drop_vars("ism"))
