@@ -20,6 +20,7 @@ lint: .venv/ready
 bench: .venv/ready
 	$(BIN)/python -m pip install --quiet -c requirements.lock tttrlib
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/swept.py $(REAL_DATA)
 
 lab: .venv/ready
 	$(BIN)/sofism lab

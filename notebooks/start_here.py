@@ -49,6 +49,9 @@
 #
 # ## Look at a scan of your own
 #
+# [swept_beam](swept_beam.py) shows what to expect of an ordinary confocal, and which pixel time to
+# choose.
+#
 # Open [scan_report](scan_report.py), set `input_path` in its first code cell to your file or
 # folder, and run all cells. It tells you whether the scan holds blinking, and shows the images
 # with their errors. Here a relative path starts in the notebook's own folder, so a scan that you

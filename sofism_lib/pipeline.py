@@ -100,7 +100,7 @@ def reconstruct(
                 "max_delay_us": delays.last_us,
                 "delay_weights": "matched" if delays.decays else "flat",
             }
-            result.attrs |= _judge(plan, result)
+            result.attrs |= _judge(scan, plan, result)
         result.attrs["notes"] = left_alone(plan, result)
         result.attrs |= _measure_psf(plan, result, known_psf)
         if "sofism" in result:
@@ -147,7 +147,7 @@ def correlate(
         )
     with workers(threads, scheduler):
         data = _correlate(scan, with_lag(scan, plan), mask)
-    found = _judge(plan, data) if "correlation" in data else {}
+    found = _judge(scan, plan, data) if "correlation" in data else {}
     return data.assign_attrs(found)
 
 
@@ -221,10 +221,10 @@ def _reweight(plan: Plan, result: xr.Dataset) -> Findings:
     return {"epsilon": epsilon}
 
 
-def _judge(plan: Plan, result: xr.Dataset) -> Findings:
+def _judge(scan: Scan, plan: Plan, result: xr.Dataset) -> Findings:
     """Test for blinking and, where there are images, measure how fine a detail they show."""
     blinking, found = blinking_in(result), measure.judge(result)
-    warn(result, cautions.about_contrast(plan, result, blinking))
+    warn(result, cautions.about_contrast(scan, plan, result, blinking))
     if "sofism" in result:
         # Fourier ring correlation: down to what detail do halves of the stretches agree?
         result["ism_frc"] = measure.ring_correlation(result["ism_stretches"])

@@ -155,7 +155,7 @@ class Scan:
             if block.length_ps is None:
                 np.add.at(visits.ravel(), block.pixel, 1)
             else:
-                np.add.at(visits, block.pixel // self.shape[1], 1)
+                visits[block.pixel // self.shape[1]] += 1  # a block holds no row twice
         return visits
 
     @property

@@ -80,7 +80,7 @@ def why_no_sofism(scan: Scan, whole_frames: int) -> str:
     """Say why a fast sweep with too few frames has no correlation, and what to change."""
     slow_us = pixel_us(scan) * 1e6 * _nm_per_us(scan) / _FINEST_NM / _GENTLE_HZ
     return (
-        f"There is no SOFISM image: at {pixel_us(scan):.3g} µs on a pixel, only repeated frames "
-        f"tell blinking from the sample's shape, and there are {whole_frames} whole ones. Record "
+        f"There is no SOFISM image: at {pixel_us(scan):.3g} µs on a pixel, only whole frames, "
+        f"repeated, tell blinking from the sample's shape, and the scan has {whole_frames}. Record "
         f"at least {FEWEST_FRAMES}, and better a hundred; or slow down to {slow_us:.0f} µs."
     )

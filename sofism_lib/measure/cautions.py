@@ -13,6 +13,7 @@ from ..correlation import gap_histogram
 from ..imaging.registration import SMALLEST
 from ..plan import Plan
 from ..scan import Scan
+from ..sweep import pixel_us
 from .verdict import SIGNIFICANT, Blinking, brightness, image_snr
 
 SATURATED = 0.25  # share of a dwell spent dead
@@ -21,6 +22,7 @@ WOBBLE_SIGNIFICANT = 6.0  # high, since thousands of frequencies are tried
 BLEACHED = 0.5  # share of the first repeat's light
 _FEWEST_IN_AN_ARRAY = 5  # detectors
 _HARMLESS_HUM = 0.03  # of the whole signal
+_PIXEL_BEAT = 0.2  # of the pixel rate; the sample's own detail spreads a stepping beam's peak
 _HARMLESS_CHANGE = 0.1  # the same; its estimate is an upper bound
 
 _CHANCE_NS = 100, 300  # gaps between photons in this range are all by chance
@@ -62,10 +64,15 @@ def about_shifts(result: xr.Dataset, *, is_given: bool) -> Iterator[str]:
         )
 
 
-def about_contrast(plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterator[str]:
+def about_contrast(scan: Scan, plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterator[str]:
     """Warn of a steady sample, a hum, and a flickering laser."""
     false = abs(blinking.hum.signal)
-    if blinking.hum.cancels:
+    if plan.beam == "swept" and abs(1e-6 * blinking.hum.hz * pixel_us(scan) - 1) < _PIXEL_BEAT:
+        yield (
+            "The light changes once in each pixel, so the beam may step although only its lines "
+            "are marked. That fakes signal along a line. If it does step, give beam = 'stepped'."
+        )
+    elif blinking.hum.cancels:
         yield Fault(
             f"An oscillation near {blinking.hum.hz:.0f} Hz, as from a laser that ripples or "
             "alternates, is in the light. The verdict leaves it out, but it is still in the "

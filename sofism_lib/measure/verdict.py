@@ -16,6 +16,8 @@ from .hum import Hum, hum_in
 
 BLINKING, NO_BLINKING = "blinking", "no blinking"  # as results store the verdict
 SIGNIFICANT = 3.0  # standard errors
+# A triplet's blinking drowns in the noise of the later delays, so it gets a second, stricter test.
+_FAST_US, _FAST_SIGNIFICANT = 10.0, 6.0
 _FEWEST_BLOCKS = 4  # fewer give no error worth the name
 _UNCERTAINTY = 0.2  # an artefact changes from one pixel to the next, so its part is only this sure
 # Of the mean light's product: what a sweep's jitter of 2 nm, or a saturated detector, can fake.
@@ -65,8 +67,9 @@ def judge(result: xr.Dataset) -> dict[str, Any]:
     -------
     dict
         `verdict` is "blinking" or "no blinking". `significance` is the cross-correlation summed
-        to 180 µs, less any hum's part, in standard errors. With an image, `snr` is the mean of
-        `sofism` over the root-mean-square of its error, inside the ISM image's Otsu mask.
+        to 180 µs (to 10 µs for a dye that shows only there), less any hum's part, in standard
+        errors. With an image, `snr` is the mean of `sofism` over the root-mean-square of its
+        error, inside the ISM image's Otsu mask.
     """
     result = in_order(result)
     blinking = blinking_in(result)
@@ -87,8 +90,16 @@ def blinking_in(data: xr.Dataset) -> Blinking:
             "with their times."
         )
     # The delays are fixed: one that was chosen to look best would flatter.
+    usual = _summed_to(PAPER_DELAY_US, data)
+    if usual.significance > SIGNIFICANT:
+        return usual
+    fast = _summed_to(_FAST_US, data)
+    return fast if fast.significance > _FAST_SIGNIFICANT else usual
+
+
+def _summed_to(last_us: float, data: xr.Dataset) -> Blinking:
     delay_us = data["delay"].values
-    last_us = min(PAPER_DELAY_US, data["correlation"].attrs.get("crossing_us", np.inf))
+    last_us = min(last_us, data["correlation"].attrs.get("crossing_us", np.inf))
     tested = (delay_us > 0) & (delay_us <= max(last_us, delay_us[1]) + ROUNDING)
     hum = hum_in(data, delay_us[tested])
     blocks = data["correlation_blocks"].values[:, tested] @ hum.weights

@@ -1,4 +1,4 @@
-"""The two notebooks that go beyond the paper."""
+"""The notebooks that go beyond the paper."""
 
 import csv
 import shutil
@@ -46,3 +46,11 @@ def test_third_order_gains_resolution_and_costs_photons(tmp_path):
     found = {name: float(row["value"]) for name, row in values(tmp_path).items()}
     assert found["FWHM, ISM"] / found["FWHM, Third order"] == pytest.approx(3**0.5, rel=0.08)
     assert min(value for name, value in found.items() if name.startswith("Photons")) > 2
+
+
+def test_swept_beam_shows_the_trap_and_the_gain(tmp_path):
+    sf.runner.run("swept_beam", tmp_path, quick=True)
+    found = {name: float(row["value"]) for name, row in values(tmp_path).items()}
+    assert found["Highest false signal: Each pixel's mean taken off"] > 8
+    assert found["Highest false signal: The mean frame taken off"] < 4
+    assert found["Median gain over CLSM, swept"] > 1.5
