@@ -25,6 +25,7 @@ from ._support.errors import InputError
 from ._support.labels import length_unit, mask_on, warn
 from ._support.workers import workers
 from .calibration import given_psf, given_shifts, with_lag
+from .correlation.kept import Kept
 from .correlation.survey import survey
 from .imaging.pairs import sum_pairs
 from .imaging.reassignment import ism_image
@@ -86,7 +87,8 @@ def reconstruct(
         known_shift, known_psf = given_shifts(scan, plan), given_psf(scan, plan)
         plan = with_lag(scan, plan)
         # First pass: gate, bin_counts, highpass, Eqs. 1 and S4; and the choice of detectors.
-        result = _correlate(scan, plan)
+        kept = Kept()
+        result = _correlate(scan, plan, kept=kept)
         shift = _measure_shifts(plan, result, known_shift)  # Eqs. S5 to S8
         if "correlation" not in result:
             _without_sofism(scan, result)
@@ -94,7 +96,8 @@ def reconstruct(
             drift = _measure_drift(plan, result)
             delays = choose_delays(scan, plan, result, shift)  # for the paper, Eqs. S11 to S13
             # Second pass: the same steps for each pair and pixel, then Eq. 2; and CLSM and ISM.
-            result.update(sum_pairs(scan, plan, result, shift, delays, drift))
+            result.update(sum_pairs(scan, plan, result, shift, delays, drift, kept=kept))
+            kept.clear()
             result.attrs |= {
                 "drift_corrected": int(drift is not None),
                 "max_delay_us": delays.last_us,
@@ -151,10 +154,12 @@ def correlate(
     return data.assign_attrs(found)
 
 
-def _correlate(scan: Scan, plan: Plan, mask: xr.DataArray | None = None) -> xr.Dataset:
+def _correlate(
+    scan: Scan, plan: Plan, mask: xr.DataArray | None = None, kept: Kept | None = None
+) -> xr.Dataset:
     """Pass over the photons for counts and curves, and warn of what is odd about them."""
     inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
-    data, notes = survey(scan, plan, inside)
+    data, notes = survey(scan, plan, inside, kept)
     data.attrs = origin_of(scan) | data.attrs
     if unlike := unlike_repeats(data):
         data.attrs["unlike_share"] = unlike.share

@@ -1,21 +1,24 @@
 """`batch`: reconstruct each scan that is not finished, and keep the table and the page whole."""
 
 import logging
+import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
+import xarray as xr
 
 from .._support.errors import InputError, log, suggest
 from .._support.output import check_writable, staged
 from .._support.receipts import Receipt, checksum, files_named, key_of
 from .._support.tables import Row, columns_of, write_csv
-from .._support.workers import on_cluster, ordered_map, workers
+from .._support.workers import on_cluster, ordered_map, thread_count, workers
 from ..io import ReadOptions, read
 from ..pipeline import reconstruct
 from ..plan import settle
@@ -26,6 +29,7 @@ from .names import AnyPath, names_for, place_of, scans_among
 from .page import PAGE, check_ours, page_of, warnings_in
 from .table import COLUMNS, FAILED, PENDING, TABLE, as_frame, bare_row, read_table, row_of
 
+_TURN_S = 1e-4  # about as long as the shortest kernels run
 _one_at_a_time = threading.Lock()  # Matplotlib's settings are shared by a worker's threads
 
 
@@ -133,7 +137,7 @@ def _publish(home: Path, changed: list[Row]) -> None:
 def _outcomes(task: Task, scans: list[tuple[str, Path]]) -> Iterator[Outcome]:
     """Yield each scan's outcome in order, from this process or from the cluster."""
     if not on_cluster():
-        yield from (_attempt(task, *scan) for scan in scans)
+        yield from _overlapped(task, scans)
         return
     from distributed import KilledWorker
 
@@ -150,34 +154,67 @@ def _outcomes(task: Task, scans: list[tuple[str, Path]]) -> Iterator[Outcome]:
 
 def _on_a_worker(task: Task, scan: tuple[str, Path]) -> Outcome:
     with workers(threads=1):  # the worker's other threads have scans of their own
-        return _attempt(task, *scan)
+        return _analyse(task, *scan)()
 
 
-def _attempt(task: Task, name: str, path: Path) -> Outcome:
+def _overlapped(task: Task, scans: list[tuple[str, Path]]) -> Iterator[Outcome]:
+    """Draw and write each result, which is work for one core, while the next scan is analysed."""
+    if thread_count() == 1:
+        yield from (_analyse(task, *scan)() for scan in scans)
+        return
+    with _quick_turns(), ThreadPoolExecutor(1) as writer:
+        writing = writer.submit(_analyse(task, *scans[0]))
+        for scan in scans[1:]:
+            finish = _analyse(task, *scan)
+            yield writing.result()
+            writing = writer.submit(finish)
+        yield writing.result()
+
+
+@contextmanager
+def _quick_turns() -> Iterator[None]:
+    """Pass Python's lock on sooner. Drawing would hold up each return from a kernel by 5 ms."""
+    usual_s = sys.getswitchinterval()
+    sys.setswitchinterval(_TURN_S)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual_s)
+
+
+def _analyse(task: Task, name: str, path: Path) -> Callable[[], Outcome]:
+    """Reconstruct a scan unless it is finished, and return what is left to do. Neither raises."""
     try:
         with _warnings_held_back():
-            return _reconstruct(task, name, path)
-    except InputError as error:
-        cause = str(error)
-    except MemoryError:
-        cause = "This needs more memory than is free. Use wider bins or a shorter curve."
+            scan = read(path, **task.reading.given())
+            key = _key(scan, path, task)
+            if rows := Receipt(task.home, name).rows(key):
+                return partial(Outcome, rows[0], skipped=True)
+            return partial(_write, task, name, path, key, reconstruct(scan, task.settings))
     except Exception as error:  # even a fault of ours must not cost the other scans
+        return partial(Outcome, _failure(name, path, error))
+
+
+def _write(task: Task, name: str, path: Path, key: str, result: xr.Dataset) -> Outcome:
+    try:
+        with _one_at_a_time:
+            save(result, task.home / name)
+        row = row_of(name, place_of(path), result)
+        Receipt(task.home, name).write(key, [task.home / name / file for file in FILES], [row])
+    except Exception as error:
+        row = _failure(name, path, error)
+    return Outcome(row)
+
+
+def _failure(name: str, path: Path, error: Exception) -> Row:
+    if isinstance(error, InputError):
+        cause = str(error)
+    elif isinstance(error, MemoryError):
+        cause = "This needs more memory than is free. Use wider bins or a shorter curve."
+    else:
         cause = "".join(traceback.format_exception_only(error))
         cause += "This is a fault of sofism. To see where, reconstruct this scan alone."
-    return Outcome(bare_row(name, place_of(path), FAILED, cause))
-
-
-def _reconstruct(task: Task, name: str, path: Path) -> Outcome:
-    scan = read(path, **task.reading.given())
-    receipt, key = Receipt(task.home, name), _key(scan, path, task)
-    if rows := receipt.rows(key):
-        return Outcome(rows[0], skipped=True)
-    result = reconstruct(scan, task.settings)
-    with _one_at_a_time:
-        save(result, task.home / name)
-    row = row_of(name, place_of(path), result)
-    receipt.write(key, [task.home / name / file for file in FILES], [row])
-    return Outcome(row)
+    return bare_row(name, place_of(path), FAILED, cause)
 
 
 def _key(scan: Scan, path: Path, task: Task) -> str:

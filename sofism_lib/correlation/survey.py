@@ -12,9 +12,10 @@ from .._support.errors import InputError
 from .._support.workers import ordered_map
 from ..plan import Plan, Timing, timing_of
 from ..scan import Block, Scan
-from .binning import bin_photons, dead_share
+from .binning import Binned, bin_photons, dead_share
 from .curves import GROUPS, labelled_curves
 from .detectors import central_detector, choose_detectors
+from .kept import Kept, packed
 from .lines import count_lines, laid_out
 from .normalised import normalised_curves
 from .resolved import total_curves
@@ -26,10 +27,12 @@ Array = NDArray[Any]
 Marks = NDArray[np.bool_]
 
 
-def survey(scan: Scan, plan: Plan, mask: Marks | None = None) -> tuple[xr.Dataset, list[str]]:
+def survey(
+    scan: Scan, plan: Plan, mask: Marks | None = None, kept: Kept | None = None
+) -> tuple[xr.Dataset, list[str]]:
     """Count and correlate a scan, with curves summed over `mask` (y, x). See `sf.correlate`.
 
-    Also returns notes on the choice of detectors.
+    Also returns notes on the choice of detectors. A stepped scan's binned photons go into `kept`.
     """
     scan = laid_out(scan, plan)
     if scan.images is not None:
@@ -47,10 +50,10 @@ def survey(scan: Scan, plan: Plan, mask: Marks | None = None) -> tuple[xr.Datase
         counts = count_photons(first, timing)
         guess, _ = choose_detectors(first, counts, plan)
         slopes = relative_slopes(counts[guess].sum(0), scan.step_nm or (1, 1))
-        data = _correlate(scan, timing, guess, mask, slopes)
+        data = _correlate(scan, timing, guess, mask, slopes, kept)
         used, notes = choose_detectors(scan, data["counts"].values, plan)
         if (used != guess).any():
-            data = _correlate(scan, timing, used, mask, slopes)
+            data = _correlate(scan, timing, used, mask, slopes, kept)
     if not data["counts"].values[used].any():
         raise InputError(
             f"{scan.name}: the used detectors hold no photons inside the dwells. Check the "
@@ -79,7 +82,7 @@ def count_photons(scan: Scan, timing: Timing) -> NDArray[np.int64]:
     counts = np.zeros((scan.visits.size, len(scan.layout.ids)), np.int64)
     work = partial(_count_block, timing, np.zeros(counts.shape[1], bool))
     for block, found in zip(scan.blocks, ordered_map(work, scan.blocks, "counting"), strict=True):
-        np.add.at(counts, block.pixel, found)
+        _add_rows(counts, block.pixel, found)
     return counts.T.reshape(-1, *scan.shape)
 
 
@@ -88,9 +91,9 @@ def _count_block(timing: Timing, used: Marks, block: Block) -> NDArray[np.int64]
 
 
 def _correlate_block(
-    timing: Timing, used: Marks, item: tuple[Block, Array]
-) -> tuple[Array, Array, tuple[Spectra, Spectra, Wobble]]:
-    """Return a block's counts (dwell, detector), curves (dwell, 2, delay) and spectra."""
+    timing: Timing, used: Marks, keep: bool, item: tuple[Block, Array]
+) -> tuple[Array, Array, tuple[Spectra, Spectra, Wobble], Binned | None]:
+    """Return a block's counts (dwell, detector), curves (dwell, 2, delay), spectra and photons."""
     block, relative = item
     coarse = coarsening(timing)
     binned = bin_photons(block.load(), block.start_ps, timing, used)
@@ -98,11 +101,12 @@ def _correlate_block(
     slopes = relative * binned.counts[:, used].sum(1, keepdims=True) / timing.bins
     start_ps, traces = block.start_ps, traces / coarse
     fine, swing = dwell_spectra(binned, start_ps, timing), wobble(traces, start_ps, slopes)
-    return binned.counts, curves, (fine, spectra(traces, start_ps), swing)
+    photons = packed(binned, timing.bins) if keep else None
+    return binned.counts, curves, (fine, spectra(traces, start_ps), swing), photons
 
 
 def _correlate(
-    scan: Scan, timing: Timing, used: Marks, mask: Marks | None, slopes: Array
+    scan: Scan, timing: Timing, used: Marks, mask: Marks | None, slopes: Array, kept: Kept | None
 ) -> xr.Dataset:
     pixels, lags = scan.visits.size, timing.delays + 1
     inside = np.ones(pixels) if mask is None else mask.ravel().astype(float)
@@ -115,15 +119,20 @@ def _correlate(
     fine, coarse, swing = Spectra(), Spectra(), Wobble()
 
     items = [(block, slopes[block.pixel]) for block in scan.blocks]
-    results = ordered_map(partial(_correlate_block, timing, used), items, "correlating")
-    for block, (found, curves, sums) in zip(scan.blocks, results, strict=True):
+    if kept:
+        kept.clear()
+    work = partial(_correlate_block, timing, used, bool(kept and kept.wanted))
+    results = ordered_map(work, items, "correlating")
+    for block, (found, curves, sums, photons) in zip(scan.blocks, results, strict=True):
+        if kept and photons:
+            kept.add(photons)
         light = found[:, used].sum(1)
-        np.add.at(counts, block.pixel, found)
+        _add_rows(counts, block.pixel, found)
         frames[block.repeat, block.pixel] = light
         most = np.maximum(most, found.max(0))
         fine, coarse, swing = fine.plus(sums[0]), coarse.plus(sums[1]), swing.plus(sums[2])
         group = _groups(block, pixels)
-        np.add.at(by_group, group, curves * weight[block.pixel, None, None])
+        _add_rows(by_group, group, curves * weight[block.pixel, None, None])
         # At a point every segment should hold the same; a dark pixel still counts for a little.
         np.add.at(group_light, group, weight[block.pixel] * (1 if scan.is_point else light + 1e-9))
         if scan.is_point:
@@ -150,6 +159,13 @@ def _correlate(
         data["wobble"] = ("frequency", size, {"units": data["x"].attrs["units"]})
         data["wobble_significance"] = ("frequency", score)
     return data
+
+
+def _add_rows(total: Array, rows: Array, values: Array) -> None:
+    """Do ``np.add.at(total, rows, values)``, which is quick only in one dimension."""
+    width = total[0].size
+    places = rows[:, None] * width + np.arange(width)
+    np.add.at(total.reshape(-1), places.ravel(), values.ravel())
 
 
 def _groups(block: Block, pixels: int) -> Array:

@@ -18,8 +18,9 @@ from .._kernels.summed import STRETCHES
 from .._support.errors import InputError
 from .._support.sequences import batches
 from .._support.workers import ordered_map
-from ..correlation.binning import bin_photons
+from ..correlation.binning import Binned, bin_photons
 from ..correlation.curves import CURVE_UNITS
+from ..correlation.kept import Kept, unpacked
 from ..correlation.lines import laid_out
 from ..correlation.summed import Weights, pair_sums
 from ..correlation.third import triple_sums
@@ -58,11 +59,14 @@ class _Part(NamedTuple):
     light: Array  # (detector, detector)
 
 
-def _strip(setup: Setup, item: tuple[Block, Array]) -> _Part:
+def _strip(setup: Setup, item: tuple[Block, Array, Binned | None]) -> _Part:
     """Turn one block into its strip of the images. Each dwell's values count `scale` times."""
-    block, scale = item
+    block, scale, kept = item
     shape, inside = setup.mask.shape, setup.mask.flat[block.pixel]
-    binned = bin_photons(block.load(), block.start_ps, setup.timing, setup.used)
+    if kept:
+        binned = unpacked(kept)
+    else:
+        binned = bin_photons(block.load(), block.start_ps, setup.timing, setup.used)
     drift = setup.drift_px[block.repeat[0]]
     moves = {_ISM: setup.shift_px + drift, _SOFISM: midpoints(setup.shift_px, setup.order) + drift}
     rows, nx = rows_reached(block.pixel, moves[_ISM], shape), shape[1]
@@ -91,8 +95,12 @@ def sum_pairs(
     delays: Delays,
     drift: xr.DataArray | None = None,
     mask: Marks | None = None,
+    kept: Kept | None = None,
 ) -> xr.Dataset:
-    """Do what `form_images` describes, by a plan and with data that are in order."""
+    """Do what `form_images` describes, by a plan and with data that are in order.
+
+    `kept` must come from the pass that gave these `data`.
+    """
     scan = laid_out(scan, plan)
     if plan.beam == "swept" and ("spectrum" not in data or plan.order == 3):
         raise InputError(f"{scan.name}: this sweep is too fast for that image; see its warnings.")
@@ -112,7 +120,7 @@ def sum_pairs(
         return _labelled(sums, data, setup, weights.values(np.inf))
     # Third order multiplies dense matrices, and BLAS would start threads of its own inside ours.
     with threadpool_limits(1 if order == 3 else None):
-        sums = _gather(scan, setup)
+        sums = _gather(scan, setup, kept or Kept())
     return _labelled(sums, data, setup, weights.values(timing.bins))
 
 
@@ -129,9 +137,9 @@ def _drift_px(scan: Scan, data: xr.Dataset, drift: xr.DataArray | None) -> Array
     return drift_px
 
 
-def _gather(scan: Scan, setup: Setup) -> Sums:
+def _gather(scan: Scan, setup: Setup, kept: Kept) -> Sums:
     scale = 1 / np.maximum(scan.visits, 1)
-    items = [(block, scale.flat[block.pixel]) for block in scan.blocks]
+    items = [(block, scale.flat[block.pixel], kept.get(n)) for n, block in enumerate(scan.blocks)]
     total = np.zeros((*scan.shape, 2, STRETCHES))
     clsm, variance = np.zeros(scan.shape), np.zeros(scan.shape)
     signal = light = np.zeros(())
