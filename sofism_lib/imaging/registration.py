@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from .._support.sequences import batches
 from .moving import move
 
 Array = NDArray[np.float64]
@@ -32,6 +33,7 @@ _DAMPING = 0.01  # of the curvature; along a straight filament it keeps a step f
 _WEAKEST_HOLD = 1e-3  # of the curvature; it does the same for the error
 _LEAST_VARIANCE_PX2 = 1e-6  # keeps the covariance of noiseless images invertible
 _UNKNOWN_PX2 = 1e6  # the variance of a blank image's shift
+_PIXELS_AT_ONCE = 1 << 15  # of several images together, so that they stay in the processor's cache
 _EDGE_SIGMAS = 0.75  # this near to the edge, the filter mostly sees values that were made up
 
 
@@ -168,7 +170,8 @@ class _Match(NamedTuple):
     -d · slope. So slope × difference, summed over the pixels, is -d times the sum of slope × slope.
     """
 
-    pull: Array  # (image, 2, pixel): the reference's slope × the difference
+    pull: Array  # (image, 2, 1): the sum of the reference's slope × the difference
+    pull_squares: Array  # (image, 2, 2): the sum of each pixel's pull × itself
     curvature: Array  # (image, 2, 2): the sum of the reference's slope × itself
     shared_curvature: Array  # the same with the image's own slope, in which noise averages out
 
@@ -183,33 +186,49 @@ def _compare(
 ) -> _Match:
     """Move the images by their shifts, and hold each against the sum of the other members."""
     moved = move(features, shift_px)
-    scanned = _scanned(shift_px, features.shape[1:], sigma_px)
-    counted = np.where(members[:, None, None], scanned, 0.0)
-    # An image is kept out of its own reference, where its noise would match itself.
-    others_light = _sum_of_others(counted * share[:, None, None])
-    reference = _sum_of_others(counted * moved) / (others_light + 1e-9)
-    slope, own_slope = _slopes(reference), _slopes(moved)
+    rows, columns = _scanned(shift_px, features.shape[1:], sigma_px)
+    counted_rows = rows * members[:, None]
+    all_light = (counted_rows.T * share) @ columns
+    all_moved = np.einsum("ny,nx,nyx->yx", counted_rows, columns, moved)
 
-    # The window weights the pixels and leaves the images alone, so it pulls them nowhere.
+    matches = []
+    for some in batches(len(moved), max(_PIXELS_AT_ONCE // all_moved.size, 1)):
+        scanned = rows[some, :, None] * columns[some, None, :]
+        counted = scanned * members[some, None, None]
+        # An image is kept out of its own reference, where its noise would match itself.
+        others_light = np.maximum(all_light - counted * share[some, None, None], 0)
+        reference = (all_moved - counted * moved[some]) / (others_light + 1e-9)
+        # The window weights the pixels and leaves the images alone, so it pulls them nowhere.
+        matches.append(_match(moved[some], reference, scanned * others_light, share[some]))
+    return _Match(*map(np.concatenate, zip(*matches, strict=True)))
+
+
+def _match(moved: Array, reference: Array, weight: Array, share: Array) -> _Match:
+    """Hold (image, y, x) against their references, with a weight for each pixel."""
+    slope, own_slope = _slopes(reference), _slopes(moved)
     flat = (len(moved), 1, -1)
-    weight = (scanned * others_light).reshape(flat)
-    reference, moved = reference.reshape(flat), moved.reshape(flat)
-    overlap = (weight * reference * moved).sum(2, keepdims=True)
-    norm = (weight * reference * reference).sum(2, keepdims=True)
-    brightness = overlap / (norm + 1e-300)
+    moved, reference, weight = moved.reshape(flat), reference.reshape(flat), weight.reshape(flat)
+    weighted = weight * reference
+    brightness = (weighted @ moved.mT) / (weighted @ reference.mT + 1e-300)
     weighted_slope = weight * slope
+    pull = weighted_slope * (moved - brightness * reference)
     return _Match(
-        pull=weighted_slope * (moved - brightness * reference),
-        curvature=weighted_slope @ slope.mT * share[:, None, None],
-        shared_curvature=weighted_slope @ own_slope.mT,
+        pull=pull.sum(2, keepdims=True),
+        pull_squares=_products(pull, pull),
+        curvature=_products(weighted_slope, slope) * share[:, None, None],
+        shared_curvature=_products(weighted_slope, own_slope),
     )
+
+
+def _products(first: Array, second: Array) -> Array:
+    """Return ``first @ second.mT``, which BLAS does slowly for two long rows."""
+    return np.asarray(np.vecdot(first[:, :, None], second[:, None]))
 
 
 def _step(match: _Match) -> Array:
     """Return the least-squares correction of each shift, (image, 2)."""
     damped = match.curvature + _DAMPING * match.stiffness * np.eye(2)
-    total_pull = match.pull.sum(2, keepdims=True)
-    return -np.asarray(np.linalg.solve(damped, total_pull)[..., 0], float)
+    return -np.asarray(np.linalg.solve(damped, match.pull)[..., 0], float)
 
 
 def _covariance(match: _Match, members: Mask, sigma_px: float) -> Array:
@@ -223,28 +242,28 @@ def _covariance(match: _Match, members: Mask, sigma_px: float) -> Array:
     give = give_of_all * (total_stiffness / match.stiffness)
 
     pixels_alike = 2 * np.pi * sigma_px**2  # the filter spreads each pixel's noise over this area
-    pull_variance = pixels_alike * match.pull @ match.pull.mT
-    blank = ~np.any(match.pull, axis=(1, 2), keepdims=True)
+    pull_variance = pixels_alike * match.pull_squares
+    blank = ~np.any(match.pull_squares, axis=(1, 2), keepdims=True)
     floor = np.where(blank, _UNKNOWN_PX2, _LEAST_VARIANCE_PX2)
     return give @ pull_variance @ give + floor * np.eye(2)
 
 
-def _sum_of_others(images: Array) -> Array:
-    return images.sum(0) - images
-
-
 def _slopes(images: Array) -> Array:
     """Return the slope along y and x, as (image, 2, pixel)."""
-    along_y, along_x = np.gradient(images, axis=(1, 2))
-    return np.stack([along_y, along_x], axis=1).reshape(len(images), 2, -1)
+    # This is np.gradient, without its copies.
+    slopes = np.empty((len(images), 2, *images.shape[1:]))
+    for values, slope in ((images, slopes[:, 0]), (images.mT, slopes[:, 1].mT)):
+        np.subtract(values[:, 2:], values[:, :-2], out=slope[:, 1:-1])
+        slope[:, [0, -1]] = 2 * (values[:, [1, -1]] - values[:, [0, -2]])
+    slopes *= 0.5
+    return slopes.reshape(len(images), 2, -1)
 
 
-def _scanned(shift_px: Array, shape: tuple[int, ...], sigma_px: float) -> Array:
-    """Return a window over the part of each moved image that lies clear of the scan's edge."""
+def _scanned(shift_px: Array, shape: tuple[int, ...], sigma_px: float) -> list[Array]:
+    """Return windows (image, y) and (image, x) over what lies clear of the scan's edge."""
     sides = []
     for axis, size in enumerate(shape):
         source = np.arange(size) + shift_px[:, [axis]]
         to_edge_px = np.minimum(source, size - 1 - source)
         sides.append(np.clip(to_edge_px / sigma_px - _EDGE_SIGMAS, 0, 1))
-    rows, columns = sides
-    return rows[:, :, None] * columns[:, None, :]
+    return sides
