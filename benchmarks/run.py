@@ -1,6 +1,6 @@
 """Time the analysis of the reference scan beside other ways to do it. `make bench` runs this.
 
-It takes about five minutes and 1.5 GB of scratch space, and wants the machine to itself.
+It takes about three minutes and 1.5 GB of scratch space, and wants the machine to itself.
 """
 
 import logging
@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import peers
@@ -28,16 +28,26 @@ from sofism_lib.correlation.resolved import pair_curves, total_curves
 from sofism_lib.correlation.summed import Weights, pair_sums
 from sofism_lib.plan import Timing, plan_of, timing_of
 
-FIXED = ["--curve-us", "180", "--max-delay-us", "180"]
+FAST = ["--no-restore", "--curve-us", "180"]  # the baseline's delays, and no fit to the images
+FURTHER_SCANS = 6
 # A small go-between, since a child's peak memory starts at its parent's.
 _MEASURE = (
     "import resource, subprocess, sys, time; start = time.perf_counter();"
     "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-    "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
+    "print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)"
 )
 
 
-def seconds(work: Callable[[], Any], tries: int = 3) -> float:
+class Cost(NamedTuple):
+    """What a command took."""
+
+    wall_s: float
+    busy_s: float  # of all cores together
+    peak_mb: float
+
+
+def seconds(work: Callable[[], Any], tries: int = 2) -> float:
     """Return the shortest wall time of a few tries."""
     times = []
     for _ in range(tries):
@@ -53,11 +63,11 @@ def over(function: Callable[[Any], Any], items: Sequence[Any], threads: int | No
         return seconds(lambda: sum(1 for _ in ordered_map(function, items, "")))
 
 
-def command(*words: object, tries: int = 3) -> tuple[float, float]:
-    """Return the shortest wall time of a sofism command, and its peak memory in MB."""
+def command(*words: object) -> Cost:
+    """Run a sofism command once, and return what it took."""
     line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "sofism_lib", *map(str, words)]
-    wall, peak = min(tuple(map(float, subprocess.check_output(line).split())) for _ in range(tries))
-    return wall, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    wall, busy, peak = map(float, subprocess.check_output(line).split())
+    return Cost(wall, busy, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
 
 
 def table(head: str, rows: list[str]) -> None:
@@ -155,45 +165,65 @@ def stages(folder: Path, scan: sf.Scan, result: Any, timing: Timing) -> None:
         ],
         "`stability`: S_pair": lambda: sf.measure.stability(scan, result, shift),
         "`form_images`": lambda: sf.imaging.form_images(scan, result, shift, 180),
+        "`restore`": lambda: sf.imaging.restore(result),
         "`save`": lambda: sf.save(result, folder.parent / "saved"),
     }
     times = {
         "The floor: read the files, touch each record": over(touch, sorted(folder.glob("*.bin"))),
-        "Decode and sort, in each pass": over(lambda block: block.load(), scan.blocks),
-        "Gate and bin, in each pass": over(
+        "Decode and sort": over(lambda block: block.load(), scan.blocks),
+        "Gate and bin": over(
             lambda block: bin_photons(block.load(), block.start_ps, timing, used), held.blocks
         ),
     } | {name: seconds(step) for name, step in steps.items()}
     table("Stage | Seconds", [f"{name} | {took:.2f}" for name, took in times.items()])
 
 
-def commands(folder: Path, baseline: float) -> None:
+def copies(folder: Path, day: Path, number: int) -> list[Path]:
+    """Return so many scans like the one in `folder`. Their files are links, and take no room."""
+    scans = [day / f"cell_{n}" for n in range(number)]
+    return [shutil.copytree(folder, scan, copy_function=os.link) for scan in scans]
+
+
+def batches(folder: Path, baseline: float) -> None:
+    """Print what each further scan adds to a batch, from its files to its images on disk."""
+    scans, rows = copies(folder, folder.parent / "day", 1 + FURTHER_SCANS), []
+    for flags, further in ((FAST, FURTHER_SCANS), ([], 2)):
+        with tempfile.TemporaryDirectory() as out:
+            one = command("batch", scans[0], *flags, "-o", Path(out, "one"))
+            many = command("batch", *scans[: 1 + further], *flags, "-o", Path(out, "many"))
+        wall, busy = (many.wall_s - one.wall_s) / further, (many.busy_s - one.busy_s) / further
+        cells = f"{wall:.2f} | {busy:.2f} | {baseline / wall:.1f} | {many.peak_mb:.0f}"
+        rows.append(f"{named(flags)} | {cells}")
+    head = "Each further scan | Seconds | Processor seconds | Times the baseline's speed | Peak MB"
+    table(head, rows)
+
+
+def named(flags: list[str]) -> str:
+    """Return some flags as a table shows them."""
+    return f"`{' '.join(flags)}`" if flags else "Defaults"
+
+
+def commands(folder: Path) -> None:
     """Print the whole command's time and memory."""
     scratch, rows = folder.parent, []
 
-    def row(name: str, *words: object, same: bool = True) -> None:
-        wall, peak = command("reconstruct", *words, "-o", scratch / "out", tries=3 if same else 1)
-        rows.append(
-            f"{name} | {wall:.1f} | {f'{baseline / wall:.1f}' if same else ''} | {peak:.0f}"
-        )
+    def row(scan: Path, flags: list[str], remark: str = "") -> None:
+        cost = command("reconstruct", scan, *flags, "-o", scratch / "out")
+        rows.append(f"{named(flags)}{remark} | {cost.wall_s:.1f} | {cost.peak_mb:.0f}")
 
-    row("`--curve-us 180 --max-delay-us 180`", folder, *FIXED)
-    row("`--curve-us 180`", folder, *FIXED[:2])
-    row("`--curve-us 180 --method paper`", folder, *FIXED[:2], "--method", "paper")
-    row("Defaults (201 delays)", folder)
-    row("`--method paper` (201 delays)", folder, "--method", "paper")
+    for flags in ([], FAST, ["--method", "paper"]):
+        row(folder, flags)
     (many := scratch / "many").mkdir()
     shutil.copy(folder / "scan.toml", many)
-    for number, file in enumerate(sorted(folder.glob("*.bin")) * 10):
+    for number, file in enumerate(sorted(folder.glob("*.bin")) * 4):
         os.link(file, many / f"repeat_{number}.bin")
-    row("Defaults, ten times the repeats", many, same=False)
-    large = sf.simulate.write(scratch / "large", pixels=(256, 256), repeats=1)
-    row("Defaults, 256 × 256 pixels, one repeat", large, same=False)
-    row("`--method paper`, the same", large, "--method", "paper", same=False)
-    sf.simulate.write(scratch / "tiny", pixels=(8, 9), repeats=1)
-    row("Start-up and output: 8 × 9 pixels", scratch / "tiny", *FIXED, same=False)
-    table("`sofism reconstruct` | Seconds | Times the baseline's speed | Peak MB", rows)
-    print(f"\n`sofism --help`: {command('--help')[0]:.2f} s")
+    row(many, FAST, ", four times the repeats")
+    large = sf.simulate.write(scratch / "large", pixels=(256, 256), repeats=1, dwell_ms=4)
+    row(large, FAST, ", 256 × 256 pixels of 4 ms, one repeat")
+    tiny = sf.simulate.write(scratch / "tiny", pixels=(8, 9), repeats=1)
+    row(tiny, FAST, ", 8 × 9 pixels: start-up and output")
+    table("`sofism reconstruct` | Seconds | Peak MB", rows)
+    print(f"\n`sofism --help`: {command('--help').wall_s:.2f} s")
 
 
 def main() -> None:
@@ -202,7 +232,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = sf.simulate.write(Path(scratch, "reference"))
         scan = sf.read(folder)
-        result = sf.reconstruct(scan, curve_us=180, method="paper")
+        # These two also compile every kernel that is timed.
+        sf.reconstruct(scan.first_repeat(), method="paper")
+        result = sf.reconstruct(scan, curve_us=180)
         timing, used = timing_of(scan, plan_of(result)), result["used"].values
         print(
             f"{platform.machine()}, {thread_count()} threads, Python {platform.python_version()}. "
@@ -211,7 +243,8 @@ def main() -> None:
         )
         binned = [bin_photons(block.load(), block.start_ps, timing, used) for block in scan.blocks]
         baseline = against_peers(binned, timing)
-        commands(folder, baseline)
+        batches(folder, baseline)
+        commands(folder)
         stages(folder, scan, result, timing)
         scaling(binned, timing)
     found = simulator.measure()

@@ -21,7 +21,7 @@ th, td { border-bottom: 1px solid #ddd; padding: 0.25rem 0.8rem; text-align: rig
 th:nth-child(-n + 2), td:nth-child(-n + 2) { text-align: left }
 section { border-top: 1px solid #ddd; margin-top: 2rem; overflow-wrap: anywhere }
 h2 { margin-bottom: 0 }
-img { width: 100%; aspect-ratio: 11 / 6.4; object-fit: contain }
+img { width: 100%; aspect-ratio: 13 / 6.6; object-fit: contain }
 .failed { color: #b3261e }
 .about { color: #555; font-size: 0.85rem; margin: 0 }
 </style></head><body>"""
@@ -58,7 +58,7 @@ def warnings_in(row: Row) -> list[str]:
 
 def page_of(rows: list[Row]) -> str:
     """Return the page: a line for each scan, then each one's warnings and pictures."""
-    heads = ["Scan", "Verdict", *_FIGURES.values(), "Warnings"]
+    heads = ["Scan", "Verdict", *_FIGURES.values(), "Restored from", "Warnings"]
     parts = [_OPENING + _HEAD, f"<h1>{escape(tally(rows))}</h1>"]
     parts.append(f'<p>All the figures are in <a href="{TABLE}">{TABLE}</a>.</p>')
     parts.append("<table><tr>" + "".join(f"<th>{head}</th>" for head in heads) + "</tr>")
@@ -71,6 +71,7 @@ def _line(row: Row) -> str:
     if row["simulated"] == "1":
         link += " <small>(simulated)</small>"
     cells = [link, _verdict(row), *(_rounded(row[figure]) for figure in _FIGURES)]
+    cells.append(escape(row["restored_from"]))
     cells.append(str(len(warnings_in(row))) if row["status"] == DONE else "")
     return "<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>"
 

@@ -14,10 +14,18 @@ DONE, FAILED, PENDING = "done", "failed", "pending"
 BETWEEN_WARNINGS = " • "
 FIGURES = (
     *("significance", "snr", "repeats", "repeats_needed", "max_delay_us"),
-    *("ism_resolution", "sofism_resolution", "drift_corrected", "simulated"),
+    *(
+        "ism_resolution",
+        "sofism_resolution",
+        "psf_fwhm_nm",
+        "haze_share",
+        "drift_corrected",
+        "simulated",
+    ),
 )
+WORDS = ("verdict", "restored_from", "part")
 _ALWAYS = ("name", "path", "status")
-COLUMNS = (*_ALWAYS, "verdict", *FIGURES, "length_unit", "part", "warnings")
+COLUMNS = (*_ALWAYS, "verdict", *FIGURES, "length_unit", *WORDS[1:], "warnings")
 
 
 def read_table(home: Path) -> list[Row]:
@@ -38,7 +46,7 @@ def row_of(name: str, place: str, result: xr.Dataset) -> Row:
     for figure in FIGURES:
         if math.isfinite(number := result.attrs.get(figure, math.nan)):
             row[figure] = f"{number:.7g}"
-    row |= {word: result.attrs.get(word, "") for word in ("verdict", "part")}
+    row |= {word: result.attrs.get(word, "") for word in WORDS}
     row["length_unit"] = length_unit(result)
     row["warnings"] = BETWEEN_WARNINGS.join(result.attrs["warnings"].splitlines())
     return row

@@ -86,3 +86,21 @@ def test_ctrl_c_stops_the_command_and_writes_nothing(small_scan, tmp_path):
         process.send_signal(signal.SIGINT)
         assert "Stopped" in process.stderr.read()
     assert process.returncode == 130 and not (tmp_path / "out").exists()
+
+
+def test_kept_photons_are_not_read_again_and_change_nothing(small_scan, monkeypatch):
+    scan, loads = sf.read(small_scan), []
+
+    def counted(load):
+        loads.append(load)
+        return load()
+
+    blocks = tuple(replace(block, load=partial(counted, block.load)) for block in scan.blocks)
+    results, numbers = [], []
+    for room in (0, 3_000_000, 10**9):
+        monkeypatch.setattr("sofism_lib.correlation.kept.KEPT_BYTES", room)
+        loads.clear()
+        results.append(sf.reconstruct(replace(scan, blocks=blocks), restore=False, curve_us=50))
+        numbers.append(len(loads))
+        assert results[-1].identical(results[0])
+    assert numbers[0] > numbers[1] > numbers[2] == numbers[0] - len(blocks)

@@ -16,7 +16,7 @@ import xarray as xr
 import sofism_lib as sf
 from sofism_lib.batches import run
 
-QUICK = {"curve_us": 50, "bin_us": 10}
+QUICK = {"curve_us": 50, "bin_us": 10, "restore": False}
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +77,7 @@ def test_a_broken_scan_is_mended_and_the_others_stay_untouched(sofism):
     stored, alone = xr.load_dataset("out/cell_2/result.nc"), sf.read("day/cell_2")
     xr.testing.assert_allclose(stored["sofism"], sf.reconstruct(alone, curve_us=50)["sofism"])
     assert table().loc["cell_2", "snr"] == pytest.approx(stored.snr, rel=1e-6)
+    assert table().loc["cell_2", "restored_from"] == stored.restored_from
     assert stored.scan_name == "cell_2" and "repeat_001.bin" in stored.inputs
 
 
