@@ -63,10 +63,11 @@ def over(function: Callable[[Any], Any], items: Sequence[Any], threads: int | No
         return seconds(lambda: sum(1 for _ in ordered_map(function, items, "")))
 
 
-def command(*words: object) -> Cost:
-    """Run a sofism command once, and return what it took."""
+def command(*words: object, tries: int = 1) -> Cost:
+    """Run a sofism command, and return what its quickest try took."""
     line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "sofism_lib", *map(str, words)]
-    wall, busy, peak = map(float, subprocess.check_output(line).split())
+    runs = (subprocess.check_output(line).split() for _ in range(tries))
+    wall, busy, peak = min(tuple(map(float, run)) for run in runs)
     return Cost(wall, busy, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
 
 

@@ -23,7 +23,7 @@ LARGE["dye"] = {"brightness_khz_per_uw": 36}
 def speed(path: Path, scratch: str) -> str:
     """Return a row on one scan. Its time on the pixels leaves out the mirror's turns."""
     out = Path(scratch, "out")
-    took_s, peak_mb = command("reconstruct", path, "-o", out, "--no-restore", tries=2)
+    took_s, _, peak_mb = command("reconstruct", path, "-o", out, "--no-restore", tries=2)
     result = xr.load_dataset(out / "result.nc")
     lit_s = int(result["visits"].sum()) * sf.read(path).dwell_ms / 1e3
     photons = int(result["counts"].sum())

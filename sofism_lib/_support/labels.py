@@ -39,7 +39,7 @@ def in_order(data: Labelled, *needed: str) -> Labelled:
             data = data.sortby(name)
     if "axis" in data.indexes and list(data.indexes["axis"]) != AXES:
         data = data.sel(axis=AXES)
-    arrays = [data.variable] if isinstance(data, xr.DataArray) else []
+    arrays: list[xr.Variable] = [data.variable] if isinstance(data, xr.DataArray) else []
     arrays += (data.coords if arrays else data).variables.values()
     if all(list(array.dims) == sorted(array.dims, key=_place) for array in arrays):
         return data.copy(deep=False)  # far quicker than a transposition that changes nothing
