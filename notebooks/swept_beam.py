@@ -155,12 +155,14 @@ caption = f"A thin filament, with {total_ms:g} ms on each pixel in all. One scan
 report.figure(figure, "swept_dose", caption)
 
 # %% [markdown]
-# The gain hardly depends on how the beam moves; the noise does, in three ways:
+# The gain changes by a few per cent with how the beam moves. The noise changes more:
 #
 # - Blinking shows only while a dye stays in the spot. So when photons are scarce, a fast beam
 #   loses much of a slow dye's signal.
 # - When photons are plenty, the noise is the blinking's own randomness. Each frame then finds the
 #   dyes in a fresh state, and many fast frames can beat one long look.
+# - From about 450 µs on, a filter along the line stands in for the mean frame, and one frame is
+#   enough. Just there its cutoff is highest, and takes part of a slow dye's blinking with it.
 # - A short step wastes the light that arrives while the mirrors settle.
 #
 # ## Which settings should I choose?
