@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: figures test test-slow lint bench lab lock
+.PHONY: figures test test-slow lint bench lab site lock
 
 figures: .venv/ready
 	$(BIN)/sofism reproduce -o figures
@@ -24,6 +24,9 @@ bench: .venv/ready
 
 lab: .venv/ready
 	$(BIN)/sofism lab
+
+site: .venv/ready
+	$(BIN)/python -m website
 
 # Needs uv. One lock serves every system and every Python from 3.11.
 lock:

@@ -45,3 +45,11 @@ def small_scan(tmp_path_factory):
 
     folder = tmp_path_factory.mktemp("scans") / "run_07"
     return sf.simulate.write(folder, pixels=(20, 26), repeats=2)
+
+
+@pytest.fixture(scope="session")
+def quick_runs(pytestconfig):
+    """Keeps the notebooks that tests have run, so that the site's test need not run them again."""
+    from website.runs import Runs
+
+    return Runs(pytestconfig.cache.mkdir("runs"), quick=True)

@@ -1,0 +1,1 @@
+"""Build the static site: run the notebooks, gather the pages, and hand them to Sphinx."""
