@@ -15,14 +15,12 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.githubpages",
     "sphinx.ext.napoleon",
-    "sphinx.ext.viewcode",
 ]
 
 # Markdown is read as GitHub and Jupyter read it.
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 4
-smartquotes = False
 nb_execution_mode = "off"
 nb_merge_streams = True
 nb_code_prompt_show = "Show the code"
@@ -31,6 +29,7 @@ nb_code_prompt_hide = "Hide the code"
 default_role = "code"
 autodoc_typehints = "none"  # the docstrings give the types, with dimensions and units
 autodoc_member_order = "bysource"
+napoleon_use_ivar = True
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
@@ -45,8 +44,11 @@ html_math_renderer = "matplotlib"  # the usual one fetches MathJax from the inte
 
 def _formula(writer: HTML5Translator, node: nodes.Element) -> None:
     kind = "block" if isinstance(node, nodes.math_block) else "inline"
+    latex = node.astext()
+    if kind == "block":
+        latex = latex.replace(r"\frac", r"\dfrac")  # or Matplotlib sets it as small as in a line
     try:
-        writer.body.append(f'<span class="formula {kind}">{formula_html(node.astext())}</span>')
+        writer.body.append(f'<span class="formula {kind}">{formula_html(latex)}</span>')
     except ValueError as error:
         getLogger(__name__).warning("Matplotlib cannot typeset this: %s", error, location=node)
     raise nodes.SkipNode

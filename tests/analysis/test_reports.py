@@ -41,15 +41,17 @@ def test_scan_report_on_real_beads(real_data, tmp_path):
     assert (row["value"], row["kind"]) == ("0", "measured")
 
 
-def test_third_order_gains_resolution_and_costs_photons(tmp_path):
+def test_third_order_gains_resolution_and_costs_photons(quick_runs, tmp_path):
     sf.runner.run("third_order", tmp_path, quick=True)
+    quick_runs.keep(tmp_path)
     found = {name: float(row["value"]) for name, row in values(tmp_path).items()}
     assert found["FWHM, ISM"] / found["FWHM, Third order"] == pytest.approx(3**0.5, rel=0.08)
     assert min(value for name, value in found.items() if name.startswith("Photons")) > 2
 
 
-def test_swept_beam_shows_the_trap_and_the_gain(tmp_path):
+def test_swept_beam_shows_the_trap_and_the_gain(quick_runs, tmp_path):
     sf.runner.run("swept_beam", tmp_path, quick=True)
+    quick_runs.keep(tmp_path)
     found = {name: float(row["value"]) for name, row in values(tmp_path).items()}
     assert found["Highest false signal: Each pixel's mean taken off"] > 8
     assert found["Highest false signal: The mean frame taken off"] < 4

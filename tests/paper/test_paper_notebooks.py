@@ -109,9 +109,10 @@ def test_a_finding_that_its_numbers_contradict_is_caught(gallery_rows, quantity,
     assert findings_against_the_numbers(gallery_rows) == [finding]
 
 
-def test_reproduce_rebuilds_every_item_and_its_seed_decides_the_values(tmp_path):
+def test_reproduce_rebuilds_every_item_and_its_seed_decides_the_values(quick_runs, tmp_path):
     gallery = tmp_path / "gallery"
     sf.runner.reproduce(gallery, quick=True)
+    quick_runs.keep(gallery)
     rows, page = rows_in(gallery), (gallery / "README.md").read_text(encoding="utf-8")
     assert rows["notebook"].nunique() == len(list(gallery.glob("*.ipynb"))) == 9
     items = {f"fig{number}" for number in (2, 3, 4, 5)} | {f"figS{n}" for n in range(1, 7)}
