@@ -1,7 +1,7 @@
 """The steps of `reference.py` on the fast path, with errors and a verdict on whether it blinks.
 
 The reference bins every dwell into an array that is nearly all zeros. Here the photons stay a
-list, and are read twice: once for the counts and curves, from which the shifts and delays follow,
+list, and are used twice: once for the counts and curves, from which the shifts and delays follow,
 and once for the images.
 
 ``method="paper"`` gives the reference's images. The default, "best", departs from them where that
