@@ -3,3 +3,9 @@
 Kernels see plain arrays and check no index, so their callers must. They import only from this
 folder.
 """
+
+from numba.core import event
+
+from .notice import Notice
+
+event.register("numba:compile", Notice())

@@ -1,7 +1,6 @@
 """How every numba kernel is compiled: cached on disk, and free of Python's lock."""
 
 import re
-import sys
 import zlib
 from collections.abc import Callable
 from functools import cache
@@ -9,7 +8,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -36,19 +34,3 @@ def _fingerprint(file: Path) -> int:
     for name in re.findall(rb"^from \.(\w+) import", source, re.MULTILINE):
         checksum = zlib.crc32(b"%d" % _fingerprint(file.with_stem(name.decode())), checksum)
     return checksum
-
-
-class _Announcer(event.Listener):
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        ours = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.said and ours.startswith("sofism_lib"):
-            self.said = True
-            print("Compiling the kernels. This happens once.", file=sys.stderr, flush=True)
-
-    def on_end(self, ended: Any) -> None:
-        """Stay quiet: the work that follows shows its own progress."""
-
-
-event.register("numba:compile", _Announcer())
