@@ -62,6 +62,7 @@ class Timing(NamedTuple):
     highpass_hz: float
     dead_time_ps: float
     dead_time_power: int
+    zero_delay: bool = False  # whether the images' sums begin there
 
     @property
     def bin_us(self) -> float:
@@ -104,7 +105,7 @@ def settle(scan: Scan, settings: Settings | None = None, **changes: Any) -> Plan
         plan = _for_the_beam(scan, plan)
     if scan.images is None:
         plan = plan.replace(curve_us=_curve_us(scan, plan))
-    return plan
+    return _with_zero_delay(scan, plan) if plan.zero_delay else plan
 
 
 def plan_of(result: xr.Dataset) -> Plan:
@@ -152,6 +153,19 @@ def _for_the_beam(scan: Scan, plan: Plan) -> Plan:
             notes += (f"{name} = {wanted:g} does not suit this sweep, so {value:g} was taken.",)
     swept = {"bin_us": bin_us, "highpass_hz": cutoff_hz, "trim_start_us": 0, "trim_end_us": 0}
     return plan.replace(beam="swept", notes=notes, **swept)
+
+
+def _with_zero_delay(scan: Scan, plan: Plan) -> Plan:
+    """Refuse zero delay where the images cannot hold it, and warn if crosstalk would enter."""
+    if plan.beam == "swept" or plan.order == 3:
+        raise InputError(
+            f"{scan.name}: zero_delay needs order 2 and a correlation of each dwell. Leave it out, "
+            "or give order = 2 and beam = 'stepped'."
+        )
+    if plan.gate_ns:
+        return plan
+    note = "With zero_delay and no gate, crosstalk enters the image and passes for blinking."
+    return plan.replace(notes=(*plan.notes, note))
 
 
 def _in_native_bins(scan: Scan, plan: Plan) -> Plan:
@@ -228,6 +242,7 @@ def timing_of(scan: Scan, plan: Plan) -> Timing:
         highpass_hz=plan.highpass_hz,
         dead_time_ps=plan.dead_time_ns * 1e3,
         dead_time_power=2 if plan.dead_time_model == "full" else 1,
+        zero_delay=bool(plan.zero_delay),
     )
 
 

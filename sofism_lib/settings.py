@@ -86,6 +86,9 @@ class Settings(Record):
     max_delay_us: Positive | Literal["auto"] = _setting(
         "auto", "Last delay in the image, or 'auto' to choose it from the data."
     )
+    zero_delay: bool | None = _setting(
+        None, "Sum from zero delay, and not from one bin. The paper does not say. Default: no."
+    )
     curve_us: Positive | None = _setting(
         None, "Last delay of the curves. Default: 500 in a scan, 5000 at a point."
     )

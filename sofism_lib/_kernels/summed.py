@@ -52,6 +52,8 @@ def pair_sums(
             _sweep(times, detectors, before, tables, unit, ring, half)
         else:
             _pair_by_pair(times, detectors, before, tables, half)
+        if tables.weight[0]:
+            _same_bin(times, detectors, before, tables, half)
         a[:] = 0.0
         project(times[:-1], detectors, modes.shapes, 0, a)
         for m in range(count):
@@ -143,8 +145,17 @@ def _pair_by_pair(
     """Do what `_sweep` does, slowly, for weights that no few exponentials can follow."""
     for k in range(STRETCHES):
         for n in range(before[tables.edges[k]], before[tables.edges[k + 1]]):
-            for later in range(n, before[times[n] + tables.weight.size]):
+            for later in range(before[times[n] + 1], before[times[n] + tables.weight.size]):
                 half[k, detectors[n], detectors[later]] += tables.weight[times[later] - times[n]]
+
+
+@kernel
+def _same_bin(times: Array, detectors: Array, before: Array, tables: Tables, half: Array) -> None:
+    """Add zero delay: each photon meets every photon of its own bin."""
+    for k in range(STRETCHES):
+        for n in range(before[tables.edges[k]], before[tables.edges[k + 1]]):
+            for other in range(before[times[n]], before[times[n] + 1]):
+                half[k, detectors[n], detectors[other]] += tables.weight[0]
 
 
 @kernel

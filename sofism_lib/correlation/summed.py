@@ -35,6 +35,11 @@ class Weights(NamedTuple):
         return np.sum(terms, axis=0) * (1 - lags / bins)
 
 
+def from_zero(values: Array, timing: Timing) -> Array:
+    """Put the weight of zero delay first. If it counts at all, it counts as the next delay does."""
+    return np.append(values[0] if timing.zero_delay else 0, values)
+
+
 def pair_sums(binned: Binned, timing: Timing, weights: Weights) -> tuple[Array, Array]:
     """Return Σ_τ w(τ) (C_ij + C_ji) as (dwell, pair i < j, stretch); stretches add up to it.
 
@@ -74,7 +79,7 @@ def _stretch_edges(weight: Array, bins: int) -> NDArray[np.int64]:
 def _tables(timing: Timing, weights: Weights) -> tuple[Modes, Tables]:
     bins, last = timing.bins, weights.delays
     modes = removed_modes(bins, timing.bin_us, timing.highpass_hz)
-    weight = np.append(0, weights.values(bins)) / (bins - np.arange(last + 1))
+    weight = from_zero(weights.values(bins), timing) / (bins - np.arange(last + 1))
     scales, rates = _exponentials(bins, weights)
     powers = np.exp(np.maximum(np.outer(rates, np.arange(bins + 1)), _LOWEST_EXPONENT))
     if scales.size:

@@ -22,7 +22,7 @@ from ..correlation.binning import Binned, bin_photons
 from ..correlation.curves import CURVE_UNITS
 from ..correlation.kept import Kept, unpacked
 from ..correlation.lines import laid_out
-from ..correlation.summed import Weights, pair_sums
+from ..correlation.summed import Weights, from_zero, pair_sums
 from ..correlation.third import triple_sums
 from ..plan import Plan, Timing, timing_of
 from ..scan import Block, Scan
@@ -104,6 +104,8 @@ def sum_pairs(
     scan = laid_out(scan, plan)
     if plan.beam == "swept" and ("spectrum" not in data or plan.order == 3):
         raise InputError(f"{scan.name}: this sweep is too fast for that image; see its warnings.")
+    if plan.zero_delay and plan.order == 3:
+        raise InputError(f"{scan.name}: order 3 has no zero delay. Correlate without zero_delay.")
     timing, used, order = timing_of(scan, plan), data["used"].values, plan.order
     weights = delays.weights(timing)
     if used.sum() < order or not 1 <= weights.delays * (order - 1) < timing.bins:
@@ -167,7 +169,7 @@ def _labelled(sums: Sums, data: xr.Dataset, setup: Setup, weight: Array) -> xr.D
     photons, squared = {"units": "photons"}, {"units": CURVE_UNITS}
     cumulant = squared if setup.order == 2 else {"units": "counts³ / bin³"}
     applied = np.zeros(max(setup.timing.delays, setup.weights.delays) + 1)
-    applied[1 : setup.weights.delays + 1] = weight
+    applied[: setup.weights.delays + 1] = from_zero(weight, setup.timing)
     return xr.Dataset(
         {
             "clsm": (yx, sums.clsm, photons),

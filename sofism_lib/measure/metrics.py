@@ -171,8 +171,9 @@ class _Tally:
         self.repeat[:] = 0
 
     def _summed(self, curves: Array) -> Array:
-        """Return the running sums over delays, from one bin on."""
-        return curves[..., 1 : self.timing.delays + 1].cumsum(-1, dtype=float)
+        """Return the running sums over delays, for each last delay from one bin on."""
+        sums = curves[..., 1 : self.timing.delays + 1].cumsum(-1, dtype=float)
+        return sums + curves[..., :1] if self.timing.zero_delay else sums
 
     def metrics(self, repeats: int) -> xr.Dataset:
         images = map(self._summed, self.groups)  # point by point, since the whole may be large

@@ -71,6 +71,7 @@ def expected(
     plan = settle(blank, **_settings_of(like) | settings)
     timing = timing_of(blank, plan)
     delay_us = PAPER_DELAY_US if plan.max_delay_us == "auto" else plan.max_delay_us
+    first = 0 if timing.zero_delay else 1
     last = min(timing.delays, timing.delays_to(delay_us))
     hot = recipe.detector.hot_pixels if recipe.detector.hot_hz else ()
     used = np.isin(LAYOUT.ids, plan.detectors or np.setdiff1d(INNER, hot))
@@ -107,7 +108,7 @@ def expected(
     return mean.assign(
         clsm=(("y", "x"), bins * clsm.sum(axis=0)),
         ism=(("y", "x"), bins * ism.sum(axis=0)),
-        sofism=(("y", "x"), sofism.mean(axis=0) * shapes[0, 1 : last + 1].sum()),
+        sofism=(("y", "x"), sofism.mean(axis=0) * shapes[0, first : last + 1].sum()),
         counts_repeats=("repeat", bins * counts[:, used].sum(axis=(1, 2, 3))),
         correlation_repeats=(("repeat", "delay"), cross @ shapes, about),
     )
@@ -120,6 +121,7 @@ def _settings_of(result: xr.Dataset | None) -> dict[str, Any]:
     times = {name: result.attrs.get(name, "") for name in _TIMES}
     return {name: value for name, value in times.items() if value != ""} | {
         "correct_drift": bool(result.attrs.get("drift_corrected")),
+        "zero_delay": bool(result.attrs.get("zero_delay")),
         "detectors": result["detector"].values[result["used"].values > 0].tolist(),
     }
 

@@ -89,6 +89,23 @@ def test_kernels_equal_the_dense_equations(case):
             assert np.array_equal(tally[dwell].sum(1), traces.sum(0))
 
 
+@settings(max_examples=25)
+@given(cases())
+@example((0, PAPER, 18, [3000, 0, 40_000]))
+@example((0, PAPER._replace(bins=40, delays=30, bin_ps=250_000_000), 3, [20_000]))
+def test_sums_from_zero_delay_equal_the_dense_equations(case):
+    seed, timing, width, photons = case
+    timing = timing._replace(zero_delay=True)
+    binned, counts = dwells(seed, timing, width, photons)
+    i, j = np.triu_indices(width, 1)
+    for weights in (Weights(timing.delays), Weights(timing.delays, ((1.0, 3.4), (0.5, 46.0)))):
+        w = weights.values(timing.bins)
+        for found, traces in zip(pair_sums(binned, timing, weights)[0], counts, strict=True):
+            traces = traces * dead_time_gain(traces, timing)
+            dense = dense_correlation(traces, timing.bin_us, timing.delays, timing.highpass_hz)
+            assert_equal_to_peak(found.sum(1), np.r_[w[0], w] @ (dense[:, i, j] + dense[:, j, i]))
+
+
 def test_each_stretch_holds_the_pairs_that_begin_in_it():
     timing = PAPER._replace(dead_time_ps=0.0)
     binned, (traces,) = dwells(1, timing, 2, [5000])
