@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._support.errors import InputError
 from .._support.labels import in_order
 from .models import Array, Traces, filtered_shapes, white_shape
-from .points import FEWEST_BLOCKS, best_of_grid, weighted_points
+from .points import FEWEST_BLOCKS, best_of_grid, equal_points, weighted_points
 
 _CURVES = {
     "cross": ["correlation"],
@@ -82,6 +82,7 @@ def fit_decay(
     max_delay_us: float | None = None,
     offset: bool = False,
     resamples: int = 60,
+    equal_weights: bool = False,
 ) -> DecayFit:
     """Fit one to three exponentials to a correlation curve, from a delay of one bin on.
 
@@ -102,13 +103,16 @@ def fit_decay(
         Add a free constant.
     resamples : int
         Errors come from refitting this many resamplings of the data's blocks; 0 gives none.
+    equal_weights : bool
+        Count every delay alike, as ordinary least squares does, and not by its noise. This
+        matters where the model cannot follow the curve, as the plain one cannot after a filter.
 
     Examples
     --------
     >>> import sofism_lib as sf
-    >>> scan = sf.simulate.scan(pixels=(12, 14), repeats=2)  # blinks in 8.5 and 115 µs
+    >>> scan = sf.simulate.scan(pixels=(12, 14), repeats=2)
     >>> fit = sf.fit_decay(sf.correlate(scan), components=2, resamples=20)
-    >>> (abs(fit.times_us - [8.5, 115]) < 3 * fit.time_errors_us).tolist()
+    >>> (abs(fit.times_us - scan.truth.kinetic_time.values) < 3 * fit.time_errors_us).tolist()
     [True, True]
     """
     data = in_order(data)
@@ -132,7 +136,8 @@ def fit_decay(
     if model == "plain":
         data = data.isel(delay=after_zero)
     measured, blocks = _total(data, names), _total(data, block_names)
-    return _fit(measured, blocks, components, model, offset, resamples)
+    decays = _Decays(measured, blocks, model, offset, equal_weights)
+    return _fit(decays, measured, components, model, resamples)
 
 
 def _total(data: xr.Dataset, names: list[str]) -> xr.DataArray:
@@ -154,13 +159,15 @@ class _Decays:
     """
 
     def __init__(
-        self, measured: xr.DataArray, blocks: xr.DataArray, model: str, offset: bool
+        self, measured: xr.DataArray, blocks: xr.DataArray, model: str, offset: bool, equal: bool
     ) -> None:
         from scipy.interpolate import CubicSpline
 
         traces, delay_us = Traces.of(measured), measured["delay"].values
         lags = traces.lags(measured)
-        self.points = weighted_points(measured, blocks, lags)
+        self.points = (
+            equal_points(measured, blocks) if equal else weighted_points(measured, blocks, lags)
+        )
         shortest_us, longest_us = _SHORTEST_BINS * traces.bin_us, _LONGEST_CURVES * delay_us[-1]
         self.log_grid = np.linspace(np.log(shortest_us), np.log(longest_us), _TIMES_TABULATED)
         self.inner_limits = self.log_grid[[1, -2]]
@@ -228,18 +235,12 @@ class _Decays:
 
 
 def _fit(
-    measured: xr.DataArray,
-    blocks: xr.DataArray,
-    components: int,
-    model: str,
-    offset: bool,
-    resamples: int,
+    decays: _Decays, measured: xr.DataArray, components: int, model: str, resamples: int
 ) -> DecayFit:
-    decays = _Decays(measured, blocks, model, offset)
     best = decays.solve(decays.first_guess(components), decays.points.values)
     time_errors_us, amplitude_errors = errors = decays.errors(best, resamples)
     problem = _problem(best, errors, decays.inner_limits)
-    if not problem and resamples > 1 and blocks.sizes["block"] < FEWEST_BLOCKS:
+    if not problem and resamples > 1 and len(decays.points.scatter) < FEWEST_BLOCKS:
         problem = "too few segments or pixels for errors; measure for longer."
     crossing_us = measured.attrs.get("crossing_us", np.inf)
     if not problem and np.exp(best.log_times[-1]) > _OF_A_CROSSING * crossing_us:

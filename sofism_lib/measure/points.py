@@ -39,6 +39,16 @@ def weighted_points(curve: xr.DataArray, blocks: xr.DataArray, lags: NDArray[np.
     return Points(average / error, curve.values @ average / error, scatter / error)
 
 
+def equal_points(curve: xr.DataArray, blocks: xr.DataArray) -> Points:
+    """Take every delay as a point, and weight all alike: by their mean noise, if that is known."""
+    scatter = blocks.values - blocks.values.mean(0)
+    count = len(scatter)
+    error = np.sqrt((scatter**2).mean() / max(count - 1, 1))
+    if count < FEWEST_BLOCKS or not error:
+        error = np.abs(curve.values).max() or 1.0
+    return Points(np.eye(curve.size) / error, curve.values / error, scatter / error)
+
+
 class GridFit(NamedTuple):
     """The best few of many shapes."""
 

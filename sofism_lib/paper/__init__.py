@@ -3,6 +3,7 @@
 Only this package and the notebooks see both the simulator and the analysis.
 """
 
+from .cells import ideal_images, unpicked, widths
 from .panels import draw_image, draw_profiles, draw_section, mosaic
 from .places import choose_region, lone_sections, pair_section
 from .report import Report, published
@@ -18,6 +19,7 @@ __all__ = [
     "draw_image",
     "draw_profiles",
     "draw_section",
+    "ideal_images",
     "ism_psf",
     "lone_sections",
     "mosaic",
@@ -28,4 +30,6 @@ __all__ = [
     "scans",
     "settings",
     "summed_trace",
+    "unpicked",
+    "widths",
 ]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import linalg
+from scipy import linalg, optimize
 
 import sofism_lib as sf
 
@@ -24,9 +24,12 @@ def test_the_model_is_the_covariance_passed_through_bins_and_filter(cutoff_hz, t
     )
 
 
+PLANTED = {"dye": {"times_us": [8.5, 115]}, "optics": {"clsm_fwhm_nm": 451}}
+
+
 @pytest.fixture(scope="module")
 def data():
-    return sf.correlate(sf.simulate.scan(pixels=(30, 34), repeats=3))
+    return sf.correlate(sf.simulate.scan(pixels=(30, 34), repeats=3, **PLANTED))
 
 
 def test_only_the_filter_aware_fit_recovers_the_kinetic_times(data):
@@ -39,14 +42,17 @@ def test_only_the_filter_aware_fit_recovers_the_kinetic_times(data):
 
 
 def test_errors_match_the_spread_between_scans():
-    scans = (sf.simulate.scan(pixels=(12, 14), repeats=2, seed=seed) for seed in range(16))
+    scans = (
+        sf.simulate.scan(pixels=(12, 14), repeats=2, seed=seed, **PLANTED) for seed in range(16)
+    )
     fits = [sf.fit_decay(sf.correlate(scan), 2, resamples=30) for scan in scans]
     spread = np.sqrt(np.mean([(fit.times_us - [8.5, 115]) ** 2 for fit in fits], 0))
     assert spread / np.mean([fit.time_errors_us for fit in fits], 0) == pytest.approx(1, abs=0.35)
 
 
 def test_three_components_of_a_point_measurement():
-    fit = sf.fit_decay(sf.correlate(sf.simulate.scan("af647_sparse", faults=False)), 3)
+    dye = {"times_us": [16, 170, 915], "weights": [0.45, 0.35, 0.2]}
+    fit = sf.fit_decay(sf.correlate(sf.simulate.scan("af647_sparse", faults=False, dye=dye)), 3)
     assert fit.ok and (abs(fit.times_us - [16, 170, 915]) < 3 * fit.time_errors_us).all()
 
 
@@ -56,6 +62,17 @@ def test_a_plain_sum_with_an_offset_is_fitted_exactly(data):
     fit = sf.fit_decay(planted, 2, model="plain", offset=True, resamples=0)
     assert [*fit.times_us, *fit.amplitudes] == pytest.approx([11, 140, 5, 3], rel=1e-3)
     assert fit.curve.values == pytest.approx(curve.values[1:], abs=1e-3)
+
+
+def test_equal_weights_give_ordinary_least_squares(data):
+    def model(delay, fast, slow, a, b):
+        return a * np.exp(-delay / fast) + b * np.exp(-delay / slow)
+
+    curve = data["correlation"][1:]
+    start = [8, 80, curve.values[0] / 2, curve.values[0] / 2]
+    expected, _ = optimize.curve_fit(model, curve["delay"].values, curve.values, start)
+    fit = sf.fit_decay(data, 2, model="plain", equal_weights=True, resamples=0)
+    assert [*fit.times_us, *fit.amplitudes] == pytest.approx(expected, rel=2e-3)
 
 
 def test_a_fit_that_cannot_be_trusted_says_so(data):

@@ -23,7 +23,8 @@ def test_scan_report_on_a_labs_files(small_scan, tmp_path):
     assert {row["kind"] for row in values(tmp_path).values()} == {"measured"}
     assert page.index("Verdict: blinking") < page.index("data:image/png")
     assert "&amp;amp; $x$.bin" in page and "sf.reconstruct" not in page
-    assert float(values(tmp_path)["Decay time 2"]["value"]) == pytest.approx(115, rel=0.1)
+    slow_us = sf.simulate.recipe().dye.times_us[1]
+    assert float(values(tmp_path)["Decay time 2"]["value"]) == pytest.approx(slow_us, rel=0.1)
 
 
 def test_a_fault_of_the_instrument_is_told_from_a_steady_sample():

@@ -128,10 +128,9 @@ def test_reproduce_rebuilds_every_item_and_its_seed_decides_the_values(quick_run
     assert rows_off_their_truth(rows) == []
     # That bounds each row. This catches errors that are all somewhat too small.
     assert ((judged["value"] - judged["truth"]).abs() <= 3 * judged["error"]).mean() > 0.85
-    # The recipes' kinetic times are the paper's, so the fit that knows the filter must find them.
-    for quantity in ("τ1, scan, filter-aware fit", "τ2, scan, filter-aware fit"):
-        row = rows.loc[quantity]
-        assert row["truth"] == pytest.approx(float(row["paper"]), rel=0.02)
+    # The fit that knows the filter must find the recipe's own times.
+    aware = rows.loc[["τ1, scan, filter-aware fit", "τ2, scan, filter-aware fit"], "truth"]
+    assert aware.values == pytest.approx(sf.simulate.recipe().dye.times_us, rel=0.02)
     findings = rows[rows["unit"] == "yes/no"]
     assert findings_against_the_numbers(rows) == []
     assert findings.loc["The background is weaker in SOFISM", "value"] == 1

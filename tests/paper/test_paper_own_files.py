@@ -17,10 +17,11 @@ from sofism_lib._support.resources import NOTEBOOKS
 def files(tmp_path_factory):
     home = tmp_path_factory.mktemp("files")
     line = {"recipe": "filament", "pixels": (14, 30), "repeats": 2}
-    sf.simulate.write(home / "line", **line)
-    sf.simulate.write(home / "pbs", **line, buffer="pbs")
+    optics = {"clsm_fwhm_nm": 451}
+    sf.simulate.write(home / "line", **line, optics=optics, dye={"times_us": [8.5, 115]})
+    sf.simulate.write(home / "pbs", **line, optics=optics, buffer="pbs")
     sf.simulate.write(home / "parked", "af647_sparse", repeats=40)
-    sf.simulate.write(home / "bead", "bead", pixels=(30, 32), dwell_ms=2)
+    sf.simulate.write(home / "bead", "bead", pixels=(30, 32), dwell_ms=2, optics=optics)
     return SimpleNamespace(**{folder.name: str(folder) for folder in home.iterdir()})
 
 

@@ -5,6 +5,7 @@ result.nc and results.csv by running script.py. They are never made again.
 """
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +24,9 @@ BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # The checksums in `inputs` follow the last bit of each simulated time.
 MAY_DIFFER = ("sofism_version", "inputs")
 COLLECTING = ("VAR_POSITIONAL", "VAR_KEYWORD")
+# The shipped recipes' values may be corrected, but every key keeps its meaning. So with the
+# release's values stated, a user's recipe must give the very same photons.
+SINCE_CORRECTED = {"67518f3": "[optics]\nclsm_fwhm_nm = 451\n[dye]\ntimes_us = [8.5, 115]\n"}
 
 
 def pinned(release):
@@ -90,7 +94,9 @@ def test_a_loss_would_be_noticed(part, key, name):
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_users_script_gives_what_it_gave(release, tmp_path):
-    folder = HERE / release
+    folder = shutil.copytree(HERE / release, tmp_path / "mine")
+    with (folder / "recipe.toml").open("a", encoding="utf-8") as recipe:
+        recipe.write(SINCE_CORRECTED[release])
     subprocess.run([sys.executable, folder / "script.py", tmp_path], check=True)
     stored, fresh, saved = (
         xr.load_dataset(place / "result.nc") for place in (folder, tmp_path, tmp_path / "again")

@@ -86,4 +86,5 @@ def test_the_analysis_finds_the_expected_curve_at_a_point():
     mean = sim.expected(scan, like=result)
     exact = mean.correlation
     np.testing.assert_allclose(result.correlation, exact, atol=0.05 * float(exact[1]))
-    np.testing.assert_allclose(sf.fit_decay(mean, 3, resamples=0).times_us, [16, 170, 915], 1e-3)
+    found = sf.fit_decay(mean, 3, resamples=0)
+    np.testing.assert_allclose(found.times_us, scan.truth.kinetic_time, 1e-3)

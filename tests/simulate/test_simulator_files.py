@@ -133,7 +133,8 @@ def test_a_users_file_changes_only_what_it_names(tmp_path):
     text = 'based_on = "af647_cell"\r\nbuffer = "mea5_gloxy2"\r\nrepeats = 2\r\n'
     path.write_bytes((text + "[dye]\r\non_fraction = 0.2 # µ\r\n").encode("utf-16"))
     mine = sim.recipe(path, power_uw=5, step_nm=None)
-    assert (mine.dye.times_us, mine.dye.on_fraction) == ((7.4, 88.5), 0.2)
+    assert mine.dye.times_us == sim.recipe(buffer="mea5_gloxy2").dye.times_us
+    assert mine.dye.times_us != sim.recipe().dye.times_us and mine.dye.on_fraction == 0.2
     assert mine.acquisition == sim.recipe().acquisition.replace(repeats=2, power_uw=5)
     assert sim.recipe(mine) == mine
     assert sim.recipe(mine, buffer="pbs").dye == sim.recipe(buffer="pbs").dye

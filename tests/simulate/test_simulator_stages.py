@@ -56,7 +56,7 @@ def poisson_light(rate_hz, seconds):
 
 
 def test_the_rate_matrix_has_the_stated_times_and_the_truths_curve():
-    recipe = sim.recipe("af647_sparse", repeats=1)
+    recipe = sim.recipe("af647_sparse", repeats=1, dye={"times_us": [16, 170, 915]})
     into, out = dyes.switching_hz(recipe)
     rates = np.diag(np.r_[-into.sum(), -out])
     rates[0, 1:], rates[1:, 0] = into, out
@@ -69,7 +69,8 @@ def test_the_rate_matrix_has_the_stated_times_and_the_truths_curve():
 
 
 def test_a_blinking_trace_has_the_markov_correlation():
-    bright = sim.blinking(duration_ms=3000, sample_us=5).values.astype(float)
+    bright = sim.blinking(duration_ms=3000, sample_us=5, dye={"times_us": [8.5, 115]})
+    bright = bright.values.astype(float)
     assert bright.mean() == pytest.approx(0.4, abs=0.01)
     for lag in (1, 4, 20, 80):
         exact = 0.75 * (np.exp(-5 * lag / 8.5) + np.exp(-5 * lag / 115))
@@ -144,12 +145,12 @@ def test_the_spot_is_a_gaussian_of_80_um_on_discs_of_20_um():
     assert np.hypot(spot.y[12], spot.x[12]) == pytest.approx(23)
 
 
-def test_the_psf_has_the_papers_width_or_the_diffraction_limit():
+def test_the_psf_has_the_stated_width_or_the_diffraction_limit():
     def fwhm(profile):
         right = profile.sel(z=0, method="nearest").sel(x=slice(0, None))
         return 2 * np.interp(-0.5, -right.values, right.x.values)
 
-    assert fwhm(sim.psf().clsm) == pytest.approx(451, abs=0.5)
+    assert fwhm(sim.psf(optics={"clsm_fwhm_nm": 451}).clsm) == pytest.approx(451, abs=0.5)
     ideal = sim.psf(optics={"ideal": True, "element_um": 0.01}, dye={"emission_nm": 640})
     for name, gain in {"excitation": 1, "ism": np.sqrt(2), "sofism": 2}.items():
         assert fwhm(ideal[name]) == pytest.approx(0.51 * 640 / 1.4 / gain, rel=2e-3)
