@@ -7,6 +7,7 @@ import sofism_lib as sf
 
 sim = sf.simulate
 INNER = sorted(set(range(23)) - {0, 4, 18, 22})
+OPTICS = {"clsm_fwhm_nm": 451}  # stated where a bound depends on the number of photons
 
 
 def steady(**faults):
@@ -23,7 +24,8 @@ def false_signal(scan, **settings):
 
 
 def test_crosstalk_and_the_gate():
-    scan = steady(detector={"crosstalk": 0.2, "dead_time_ns": 50}, power_uw=0.5, repeats=12)
+    detector = {"crosstalk": 0.2, "dead_time_ns": 50}
+    scan = steady(detector=detector, power_uw=0.5, repeats=12, optics=OPTICS)
     raw, gated = (sf.correlate(scan, gate_ns=ns).correlation.sel(delay=0) for ns in (0, 10))
     assert abs(gated) < 0.02 * raw
     # The filter spreads that peak at zero over all delays, as a negative signal.
@@ -62,8 +64,8 @@ def test_the_hot_pixel_and_its_exclusion():
 
 
 def test_the_analysis_finds_the_expected_images_and_curves():
-    faults = {"dye": {"bleach_per_s": 0.5}, "scanner": {"drift_nm": 40}}
-    scan = sim.scan(pixels=(24, 28), step_nm=70, repeats=3, faults=False, **faults)
+    faults = {"dye": {"bleach_per_s": 0.5, "times_us": [8.5, 115]}, "scanner": {"drift_nm": 40}}
+    scan = sim.scan(pixels=(24, 28), step_nm=70, repeats=3, faults=False, optics=OPTICS, **faults)
     result = sf.reconstruct(scan, max_delay_us=50, gate_ns=0, dead_time_ns=0)
     mean = sim.expected(scan, like=result)
     inner = {"y": slice(4, -4), "x": slice(4, -4)}

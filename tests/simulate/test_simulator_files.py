@@ -113,10 +113,10 @@ def test_every_recipe_gives_light_in_every_buffer(name):
         assert len(scan.blocks[0].load().time_ps) > 20
 
 
-def test_the_reference_scan_has_about_60_million_photons():
+def test_the_reference_scan_has_about_42_million_photons():
     scene = microscope.build(sim.recipe())
     total = sum(microscope.rough_counts(scene, repeat).sum() for repeat in range(5))
-    assert total == pytest.approx(60e6, rel=0.1)
+    assert total == pytest.approx(42e6, rel=0.1)
 
 
 def test_every_number_in_the_papers_recipes_says_where_it_is_from():

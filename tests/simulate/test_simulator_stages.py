@@ -104,7 +104,8 @@ def test_a_steady_emitter_gives_poisson_counts():
 
 
 def test_brightness_and_switching_follow_their_laws_of_power():
-    truth = sim.scan("filament", pixels=(1, 2), buffer="mea0_gloxy5", power_uw=6).truth
+    dye = {"times_us": [8.8, 99], "rate_exponents": [0, 0.37]}
+    truth = sim.scan("filament", pixels=(1, 2), buffer="mea0_gloxy5", power_uw=6, dye=dye).truth
     assert truth.brightness == pytest.approx(20e3 * 6 / (1 + 6 / 20))
     np.testing.assert_allclose(truth.kinetic_time, [8.8, 99 / 2**0.37])
     assert truth.on_fraction == pytest.approx(1 / (1 + 3 / 7 * 2**-0.7))
@@ -318,6 +319,7 @@ def test_expected_counts_are_the_mean_of_the_photons():
         "dye": STEADY | {"bleach_per_s": 3},
         "detector": {"dark_hz": 500, "efficiency_spread": 0.1},
         "scanner": {"drift_nm": 60},
+        "optics": {"clsm_fwhm_nm": 451},
     }
     scan = sim.scan(pixels=(12, 14), step_nm=100, repeats=3, faults=False, **faults)
     mean = sim.expected(scan, trim_start_us=0, trim_end_us=0)
