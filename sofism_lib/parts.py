@@ -1,12 +1,17 @@
 """Cut a scan down to a region and a range of repeats. No photon is read for that."""
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ._support.errors import InputError
 from ._support.spans import Span, within
-from .scan import Block, Scan
+
+if TYPE_CHECKING:
+    from .scan import Block, Scan
 
 _SHORTEST_LINE = 2  # pixels; a line's direction is told by the end at which it begins
 
@@ -54,4 +59,5 @@ def _cut(block: Block, nx: int, rows: range, columns: range, repeats: range) -> 
         start_ps = start_ps + np.rint(skipped * pixel_ps).astype(np.int64)
         length_ps = np.rint(len(columns) * pixel_ps[keep]).astype(np.int64)
     pixel = (row - rows.start) * len(columns) + column - columns.start
-    return Block(block.repeat[keep], pixel[keep], start_ps[keep], block.load, length_ps)
+    dwells = {"repeat": block.repeat[keep], "pixel": pixel[keep], "start_ps": start_ps[keep]}
+    return replace(block, **dwells, length_ps=length_ps)

@@ -36,12 +36,6 @@ def origin_of(scan: Scan) -> dict[str, Any]:
     return as_attrs(known | given | origin)
 
 
-def name_of(result: xr.Dataset) -> str:
-    """Return the name of a result's scan. The first release recorded only its files."""
-    files = [line.split("  ", 1)[-1] for line in result.attrs.get("inputs", "").splitlines()]
-    return result.attrs.get("scan_name") or " to ".join(dict.fromkeys(files[:1] + files[-1:]))
-
-
 def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:
     """Write `result.nc`, `overview.png` and, if there are images, `images.ome.tif`.
 

@@ -19,6 +19,7 @@ from ._support.sequences import evenly
 from ._support.spans import Span
 from ._support.workers import ordered_map
 from .optics.layout import Layout
+from .parts import part_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -191,8 +192,6 @@ class Scan:
         >>> part.shape, part.repeats, part.extent
         ((4, 12), 2, 'rows 2-5, repeats 1-2')
         """
-        from .parts import part_of
-
         return part_of(self, rows, columns, repeats)
 
     def first_repeat(self) -> Self:

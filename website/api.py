@@ -12,7 +12,7 @@ import sofism_lib as sf
 
 def write_reference(source: Path) -> None:
     """Write a page for each public package, and link the names in the API's overview to them."""
-    inner = [getattr(sf, name) for name in sf.__all__]
+    inner = [getattr(sf, name) for name in dir(sf)]
     packages = {_short(package): package for package in [sf, *filter(inspect.ismodule, inner)]}
     (source / "reference").mkdir()
     for short, package in packages.items():

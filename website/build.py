@@ -24,7 +24,7 @@ def build(site: Path, runs: Runs) -> None:
         command += ["--conf-dir", Path(__file__).parent, "--doctree-dir", Path(work, "trees")]
         if runs.quick:
             command += ["--define", f"html_theme_options.announcement={_QUICK}"]
-        if subprocess.run(command).returncode:
+        if subprocess.run([str(word) for word in command]).returncode:
             raise SystemExit("The site was not built. Mend what Sphinx names above.")
         shutil.rmtree(site, ignore_errors=True)
         shutil.copytree(built, site)

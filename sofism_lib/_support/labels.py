@@ -112,6 +112,12 @@ def lattice(data: xr.DataArray | xr.Dataset) -> NDArray[np.float64] | None:
     return np.stack([data["element_y"].values, data["element_x"].values], axis=1)
 
 
+def name_of(result: xr.Dataset) -> str:
+    """Return the name of a result's scan. The first release recorded only its files."""
+    files = [line.split("  ", 1)[-1] for line in result.attrs.get("inputs", "").splitlines()]
+    return result.attrs.get("scan_name") or " to ".join(dict.fromkeys(files[:1] + files[-1:]))
+
+
 def as_attrs(values: Mapping[str, Any]) -> dict[str, Any]:
     """Turn settings into what NetCDF can hold: a switch is 0 or 1, and "not given" is ""."""
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import sofism_lib as sf
 
 from .._support.errors import InputError
-from .._support.labels import length_unit, steps
+from .._support.labels import length_unit, name_of, steps
 from ..io.files import File
 from ..io.formats import recognise
 from ..io.options import ReadOptions
-from ..result import CURVES, FILES, name_of, open_result
+from ..result import CURVES, FILES, open_result
 
 _SETTINGS = ("method", "bin_us", "highpass_hz", "gate_ns", "dead_time_ns", "order")
 

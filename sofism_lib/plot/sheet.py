@@ -8,9 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._support.labels import in_order
+from .._support.labels import in_order, name_of
 from ..measure.sentences import summary
-from ..result import name_of
 from . import panels
 from .style import ALL_TITLES, STYLE, plain, stamp
 

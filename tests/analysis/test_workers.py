@@ -58,6 +58,15 @@ def test_a_cluster_even_when_a_worker_is_lost(small_scan, alone, client, sofism,
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.parametrize(("pixel_us", "frames"), [(20, 70), (600, 3)])
+def test_a_cluster_takes_a_swept_scan(client, tmp_path, pixel_us, frames):
+    how = {"pixels": (12, 18), "dwell_ms": pixel_us / 1e3, "repeats": frames}
+    scan = sf.read(sf.simulate.write(tmp_path / "scan", "commercial_confocal", **how))
+    here = sf.reconstruct(scan, restore=False)
+    assert here.beam == "swept" and "sofism" in here
+    xr.testing.assert_identical(sf.reconstruct(scan, restore=False, scheduler=client), here)
+
+
 def test_only_a_few_results_are_held_and_the_rest_is_never_started():
     started, lock = [], threading.Lock()
 
