@@ -14,14 +14,8 @@ DONE, FAILED, PENDING = "done", "failed", "pending"
 BETWEEN_WARNINGS = " • "
 FIGURES = (
     *("significance", "snr", "repeats", "repeats_needed", "max_delay_us"),
-    *(
-        "ism_resolution",
-        "sofism_resolution",
-        "psf_fwhm_nm",
-        "haze_share",
-        "drift_corrected",
-        "simulated",
-    ),
+    *("ism_resolution", "sofism_resolution", "psf_fwhm_nm", "haze_share"),
+    *("drift_corrected", "simulated"),
 )
 WORDS = ("verdict", "restored_from", "part")
 _ALWAYS = ("name", "path", "status")
@@ -44,7 +38,8 @@ def row_of(name: str, place: str, result: xr.Dataset) -> Row:
     """Return a result's row. A figure that it lacks, or that is not finite, stays empty."""
     row = bare_row(name, place, DONE)
     for figure in FIGURES:
-        if math.isfinite(number := result.attrs.get(figure, math.nan)):
+        number = result.attrs.get(figure, "")  # a setting that was never given or found is ""
+        if not isinstance(number, str) and math.isfinite(number):
             row[figure] = f"{number:.7g}"
     row |= {word: result.attrs.get(word, "") for word in WORDS}
     row["length_unit"] = length_unit(result)

@@ -9,8 +9,10 @@ from html.parser import HTMLParser
 from pathlib import Path
 from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 import xarray as xr
 
 import sofism_lib as sf
@@ -188,6 +190,13 @@ def test_names_and_warnings_stay_text():
     assert name in page.text and f"{broken}: this folder holds no data" in page.text
     files = [unquote(link) for link in page.links if not link.startswith("#")]
     assert f"{name}/overview.png" in files and all(Path("out", file).is_file() for file in files)
+
+
+def test_a_scan_that_lacks_some_figures_still_gets_its_row():
+    noise = np.random.default_rng(0).poisson(5, (7, 9, 12)).astype(np.uint16)
+    tifffile.imwrite("noise.tif", noise, photometric="minisblack")
+    (row,) = sf.batch("noise.tif", "out").itertuples()
+    assert row.status == "done" and np.isnan([row.psf_fwhm_nm, row.snr]).all()
 
 
 def test_a_fault_of_ours_stops_no_other_scan(monkeypatch):
