@@ -199,6 +199,14 @@ def test_a_scan_that_lacks_some_figures_still_gets_its_row():
     assert row.status == "done" and np.isnan([row.psf_fwhm_nm, row.snr]).all()
 
 
+def test_a_table_saved_again_with_semicolons_is_named_and_kept():
+    Path("out").mkdir()
+    Path("out/scans.csv").write_text(text := "name;path;status;snr\na;b;done;2,5\n")
+    with pytest.raises(sf.InputError, match="saved again with semicolons"):
+        sf.batch("day/cell_1", "out", **QUICK)
+    assert Path("out/scans.csv").read_text() == text
+
+
 def test_a_fault_of_ours_stops_no_other_scan(monkeypatch):
     def reconstruct(scan, settings):
         return 1 / 0 if scan.name == "cell_1" else sf.reconstruct(scan, settings)
