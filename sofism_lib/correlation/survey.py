@@ -165,7 +165,8 @@ def _add_rows(total: Array, rows: Array, values: Array) -> None:
     """Do ``np.add.at(total, rows, values)``, which is quick only in one dimension."""
     width = total[0].size
     places = rows[:, None] * width + np.arange(width)
-    np.add.at(total.reshape(-1), places.ravel(), values.ravel())
+    # Numba's arrays have an equal dtype, but not the same one, which NumPy's quick way asks for.
+    np.add.at(total.reshape(-1), places.ravel(), values.astype(total.dtype).ravel())
 
 
 def _groups(block: Block, pixels: int) -> Array:

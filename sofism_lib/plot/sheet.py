@@ -39,7 +39,7 @@ def draw_sheet(
     inches = 13 if with_words else 10
     right = 0.61 if with_words else 0.98
     # Panels are placed by hand: automatic layout would take longer than all the drawing.
-    with mpl.rc_context(STYLE | {"figure.constrained_layout.use": False}):
+    with mpl.rc_context(STYLE | {"figure.constrained_layout.use": False, "axes.titley": 1.0}):
         if "clsm" in result:
             figure = new_figure(figsize=(inches, 6.6 if with_words else 5.6))
             bottom, height = 0.09 if with_words else 0.11, 0.36
