@@ -9,7 +9,8 @@
 # %% [markdown]
 # # Start here
 #
-# SOFISM sharpens a confocal image twice: once because an array of small detectors sees the spot
+# SOFISM is super-resolution optical fluctuation image scanning microscopy.
+# It sharpens a confocal image twice: once because an array of small detectors sees the spot
 # from several sides, and once more because dye molecules blink. These notebooks teach the method,
 # and rebuild the analyses of *Continuous-Wave SOFISM with SPAD Array Detection* (Beck, Dadosh,
 # Chen, Goliand and Oron, arXiv:2606.16508). Unless you give them files of your own, **their
@@ -30,6 +31,7 @@
 # | [3. From photons to correlations](learn/3_correlations.py) | What else looks like blinking? |
 # | [4. SOFISM](learn/4_sofism.py) | What do both ideas give together? |
 # | [5. Plan an experiment](learn/5_planning.py) | Which power, dwell and repeats should I choose? |
+# | [6. What a prior buys](learn/6_restoration.py) | When can I believe a deconvolved image? |
 #
 # ## Check the paper
 #

@@ -1,4 +1,5 @@
 from . import correlation as correlation
+from . import course as course
 from . import imaging as imaging
 from . import io as io
 from . import measure as measure

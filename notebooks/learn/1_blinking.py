@@ -13,7 +13,10 @@
 # image is a single blob, and no longer exposure will part it. But the molecules blink, each to
 # its own beat. **Can the flicker tell us what the brightness cannot?**
 #
-# Everything in this course is simulated, and each figure says so.
+# This course builds up **SOFISM**: super-resolution optical fluctuation image scanning microscopy.
+# It joins two ideas, which take a lesson each. Everything here is simulated, and each figure says
+# so. Run the cells in order. Those that only draw are folded to one line: run them too, and click
+# on one if you want to read it.
 
 # %%
 import matplotlib.pyplot as plt
@@ -65,7 +68,8 @@ def film(first, second, distance_nm=320):
 
 light = film(s1, s2)
 
-# %%
+# %% jupyter={"source_hidden": true}
+# Draws the film.
 fig, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 3.8), height_ratios=[1, 2])
 top.fill_between(range(120), 1.5, 1.5 + s2[:120], step="mid", color="C1")
 top.fill_between(range(120), 0, s1[:120], step="mid", color="C0")
@@ -91,9 +95,15 @@ sf.plot.stamp(fig)
 
 
 # %%
-def compare(distance_nm=320, frames=20_000):
+def mean_and_variance(distance_nm, frames):
     light = film(s1[:frames], s2[:frames], distance_nm)
-    mean, variance = light.mean(axis=0), light.var(axis=0)
+    return light.mean(axis=0), light.var(axis=0)
+
+
+# %% jupyter={"source_hidden": true}
+# Draws both images, with sliders.
+def compare(distance_nm=320, frames=20_000):
+    mean, variance = mean_and_variance(distance_nm, frames)
 
     fig, ax = plt.subplots(figsize=(7, 2.8))
     ax.plot(x, mean / mean.max(), label="mean")
@@ -110,9 +120,18 @@ sf.runner.explore(compare, distance_nm=range(100, 701, 20), frames=[20, 50, 200,
 # %% [markdown]
 # The mean has one peak and the variance has two.
 #
-# **Try it.** At what distance does each curve lose its dip? Then shorten the film. The last term
-# of the sum is zero only on average, so a short film gives a lopsided image that cannot be trusted.
+# **Try it.** At what distance does each curve lose its dip? Then shorten the film.
 #
+# A short film cannot be trusted, because each of the three averages in the sum is then off by
+# chance. If the two molecules' variances come out unequal, the image is lopsided. The last term
+# cannot do that, since $U_1 U_2$ is symmetric: it fills the dip or deepens it.
+
+# %%
+for frames in 20, 200, 20_000:
+    (first, cross), (_, second) = np.cov(s1[:frames], s2[:frames], bias=True)
+    print(f"{frames:6} frames: variances {first:.3f} and {second:.3f}, cross term {cross:+.3f}")
+
+# %% [markdown]
 # Now let us measure the gain on a single molecule.
 
 
@@ -129,70 +148,119 @@ print(f"mean {wide:.0f} nm, variance {narrow:.0f} nm: {wide / narrow:.2f} times 
 # %% [markdown]
 # ## How fast is a real dye?
 #
-# A camera takes milliseconds for a frame. A confocal microscope has only about 10 ms for a whole
-# pixel, so it needs blinking that is far faster. The library's model of the dye Alexa Fluor 647
-# has the two time constants that the paper measured in cells, 8.5 and 115 µs.
+# A camera takes milliseconds for a frame. A confocal microscope visits one pixel at a time, and
+# stays there for only about 10 ms. That time is the **dwell**, and the blinking must be far faster.
+# In cells, the dye Alexa Fluor 647 has two dark states: one lasts some ten microseconds, and the
+# other some hundreds. Here is the library's model of it.
 
 # %%
-trace = sf.simulate.blinking("af647_cell", duration_ms=2)
+trace = sf.simulate.blinking("af647_cell", duration_ms=10)
 
+# %% jupyter={"source_hidden": true}
+# Draws the trace.
 fig, ax = plt.subplots(figsize=(7, 1.5))
 ax.fill_between(trace.time, trace, step="mid", linewidth=0)
-ax.set(xlabel="time (µs)", xlim=(0, 2000), yticks=[0, 1], yticklabels=["off", "on"])
+ax.set(xlabel="time (µs)", xlim=(0, 10_000), yticks=[0, 1], yticklabels=["off", "on"])
 sf.plot.stamp(fig)
 
 # %% [markdown]
-# Short flickers come in bursts between long pauses, and tens of bursts fit in one pixel's time.
+# Short flickers come in bursts between long pauses, and many bursts fit in this one dwell.
 # To follow them we need a detector that times single photons.
 #
 # ## Exercises
 #
-# **1.** Which on-fraction gives the largest variance? Guess first, and then try it with `blink`.
-#
+# Work in the cell under each question. Put your answer in place of the dots and run the cell: it
+# tells you how you did. A solution's code can be pasted into the same cell.
+
+# %% [markdown]
+# **1.1** Which on-fraction, from 0 to 1, gives the largest variance? Guess first, and then try it
+# with `blink`.
+
+# %%
+best_fraction = ...
+sf.course.check("1.1", best_fraction)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# A molecule that is on for a fraction $p$ of the time has the variance $p(1 - p)$, which is
-# largest at one half. One that is always on is bright, but invisible to SOFI.
+# One half. A molecule that is on for a fraction $p$ of the time has the variance $p(1 - p)$. One
+# that is always on is bright, but invisible to SOFI.
 #
 # ```python
-# fractions = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-# variances = np.array([blink(20_000, p).var() for p in fractions])
-# assert np.allclose(variances, fractions * (1 - fractions), atol=0.015)
-# assert fractions[variances.argmax()] == 0.5
+# variances = {p: blink(20_000, p).var() for p in (0.1, 0.3, 0.5, 0.7, 0.9)}
+# for p, variance in variances.items():
+#     print(f"p = {p}: variance {variance:.3f}, formula {p * (1 - p):.3f}")
+# best_fraction = max(variances, key=variances.get)
+# sf.course.check("1.1", best_fraction)
 # ```
 #
 # </details>
 
 # %% [markdown]
-# **2.** A flickering laser makes both molecules blink together. Does the variance still part them?
-#
+# **1.2** A flickering laser makes both molecules blink together, as in `film(s1, s1)`. How many
+# peaks does the variance have?
+
+# %%
+peaks = ...
+sf.course.check("1.2", peaks)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# No. The last term now survives, and the variance is $(U_1 + U_2)^2$: the square of the blurred
-# image. It looks sharper but has a single peak. Only *independent* blinking adds information.
+# One. The last term now survives, and the variance goes as $(U_1 + U_2)^2$: the square of the
+# blurred image. Only *independent* blinking adds information.
 #
 # ```python
 # together = film(s1, s1).var(axis=0)
-# assert x[together.argmax()] == 0
-# assert abs(x[film(s1, s2).var(axis=0).argmax()]) > 100
+# plt.plot(x, together, label="together")
+# plt.plot(x, film(s1, s2).var(axis=0), label="independent")
+# plt.legend()
+# peaks = np.sum(np.diff(np.sign(np.diff(together))) < 0)
+# sf.course.check("1.2", peaks)
 # ```
 #
 # </details>
 
 # %% [markdown]
-# **3.** One molecule is twice as bright as the other. What is the ratio of their peaks in the
-# variance? And what is it if the brighter spot is really two molecules that blink independently?
-#
+# **1.3** Two molecules are far apart, and one is twice as bright as the other. How many times
+# higher is its peak in the variance?
+
+# %%
+ratio = ...
+sf.course.check("1.3", ratio)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# Four, and two. The variance goes with the square of a molecule's brightness, but only in
-# proportion to the number of molecules.
+# Four times. The variance goes with the square of a molecule's brightness.
+#
+# ```python
+# variance = film(s1, 2 * s2, distance_nm=1000).var(axis=0)
+# plt.plot(x, variance)
+# ratio = variance[x > 0].max() / variance[x < 0].max()
+# sf.course.check("1.3", ratio)
+# ```
+#
+# </details>
+
+# %% [markdown]
+# **1.4** And if the brighter spot is really two ordinary molecules that blink independently?
+
+# %%
+ratio = ...
+sf.course.check("1.4", ratio)
+
+# %% [markdown]
+# <details><summary>Solution</summary>
+#
+# Twice. The variance grows only in proportion to the number of molecules.
 #
 # ```python
 # s3 = blink(20_000, seed=3)
-# for second, expected in [(2 * s2, 4), (s2 + s3, 2)]:
-#     variance = film(s1, second, distance_nm=1000).var(axis=0)
-#     assert np.isclose(variance[x > 0].max() / variance[x < 0].max(), expected, rtol=0.05)
+# variance = film(s1, s2 + s3, distance_nm=1000).var(axis=0)
+# plt.plot(x, variance)
+# ratio = variance[x > 0].max() / variance[x < 0].max()
+# sf.course.check("1.4", ratio)
 # ```
 #
 # </details>

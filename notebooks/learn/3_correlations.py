@@ -20,28 +20,21 @@
 # holds the whole method in a few pages, and read each before we use it.
 
 # %%
-import inspect
-
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from IPython.display import Code
 
 import sofism_lib as sf
 from sofism_lib import reference
 
 sf.plot.use_style()
 
-
-def source(*steps):
-    return Code("\n\n".join(map(inspect.getsource, steps)), language="python")
-
-
 # %% [markdown]
 # ## Photons, bins and the correlation
 #
-# Photons arrive at random, at a rate that follows the light. We record one second, as 100 dwells
-# of 10 ms, and count each detector's photons in bins of 2.5 µs.
+# Photons arrive at random, at a rate that follows the light. A **dwell** is the time that the
+# beam stays on one pixel. We record 100 dwells of 10 ms, and count each detector's photons in
+# bins of 2.5 µs.
 
 # %%
 t = np.arange(1_000_000)  # µs
@@ -76,7 +69,7 @@ print(counts[0, :30].values.T.astype(int))
 # The variance of lesson 1 is the autocorrelation at zero delay.
 
 # %%
-source(reference.correlate)
+sf.course.source(reference.correlate)
 
 # %%
 delays = 2.5 * np.unique(np.r_[0, np.geomspace(1, 200, 30).round()])  # those that we plot, in µs
@@ -91,7 +84,8 @@ def unfiltered(counts):
     return correlation(counts - counts.mean(["dwell", "time"]))
 
 
-# %%
+# %% jupyter={"source_hidden": true}
+# Draws the curves, here and below.
 def show(*cases, top=0.06):
     """Plot the auto- and cross-correlation of each case: a title, and its C."""
     fig, axes = plt.subplots(1, len(cases), figsize=(7, 2.4), sharey=True, squeeze=False)
@@ -108,6 +102,7 @@ def show(*cases, top=0.06):
     return fig
 
 
+# %%
 fig = show(("Steady light, perfect detectors", unfiltered(counts)), top=0.55)
 
 # %% [markdown]
@@ -140,14 +135,41 @@ fig = show(("With afterpulsing", unfiltered(binned(*clicks))))
 # The autocorrelation now decays over microseconds, just as a blinking dye's would. The
 # cross-correlation is untouched. **That is why SOFISM uses only pairs of different detectors.**
 #
+# ## Dead time
+#
+# After each click a SPAD is blind for about 50 ns. The brighter the light, the larger the share
+# of photons that it misses, so it flattens the very fluctuations that we are after.
+
+
+# %%
+def dead(times, detector, dead_time_us):
+    """Drop each click that comes while its detector is still blind."""
+    ready, kept = [0.0, 0.0], []
+    for n in np.argsort(times):
+        if times[n] >= ready[detector[n]]:
+            ready[detector[n]] = times[n] + dead_time_us
+            kept.append(n)
+    return times[kept], detector[kept]
+
+
+for dead_time_us in 0.05, 1:
+    dim, bright = (len(dead(*photons(light), dead_time_us)[0]) for light in (steady, 2 * steady))
+    print(f"Blind for {dead_time_us} µs: twice the light gives {bright / dim:.2f} times the clicks")
+
+# %% [markdown]
+# Dead time makes no false cross-correlation, since each detector goes blind by itself. It only
+# shrinks the true one, and the paper scales that up again by the share of the time that each
+# detector was awake (`reference.correct_dead_time`). At our rates they are blind for just 1 % of
+# the time, so we leave this fault out from here on.
+#
 # ## Crosstalk, and the gate
 #
-# But a click also gives off a faint flash, which can trigger a neighbour within a nanosecond or
+# A click also gives off a faint flash, which can trigger a neighbour within a nanosecond or
 # so. Two real photons are seldom that close. So the **gate** drops every photon that has one
 # from another detector within 10 ns.
 
 # %%
-source(reference.gate)
+sf.course.source(reference.gate)
 
 
 # %%
@@ -173,7 +195,7 @@ fig = show(
 # them apart. We append each dwell's mirror image first, so that its two ends meet without a jump.
 
 # %%
-source(reference.transfer, reference.highpass)
+sf.course.source(reference.transfer, reference.highpass)
 
 
 # %%
@@ -224,7 +246,8 @@ sf.runner.explore(compare, cutoff_hz=[0, 50, 100, 150, 250, 500, 1000, 2000])
 # ## The same on the fast path
 #
 # `sf.correlate` takes the same clicks. It gates, bins, filters and correlates them without ever
-# building the mostly empty bins. Its fit allows for what the filter did to the curve.
+# building the mostly empty bins. Its fit allows for what the filter did to the curve. We tell it
+# that our detectors have no dead time, or it would correct for 50 ns.
 
 # %%
 times, detector = clicks
@@ -236,7 +259,8 @@ data = sf.correlate(scan, highpass_hz=250, curve_us=500, dead_time_ns=0)
 fit = sf.fit_decay(data, components=1)
 fit
 
-# %%
+# %% jupyter={"source_hidden": true}
+# Draws the reference, the fast path and the fit.
 fig, ax = plt.subplots(figsize=(7, 2.6))
 curves = filtered(counts)
 ours = curves.sel(i=0, j=1) + curves.sel(i=1, j=0)  # the library adds both orders of each pair
@@ -248,53 +272,106 @@ ax.legend()
 sf.plot.stamp(fig)
 
 # %% [markdown]
+# ## Why a real scan's autocorrelation looks tiny
+#
+# So far the autocorrelation lay above the cross-correlation. Now look at the overview of a scan
+# with the whole array. In its lower left panel the autocorrelation is tiny, and mostly negative.
+
+# %%
+cell = sf.reconstruct(sf.simulate.scan("af647_cell", dwell_ms=3, power_uw=2, repeats=1))
+sf.show(cell)
+
+# %% [markdown]
+# Nothing is broken. There are two reasons, and we can check both.
+#
+# - **The curves are sums.** We drew one detector against one pair. An array of $n$ detectors has
+#   $n$ autocorrelations, but $n(n - 1)$ cross-correlations.
+# - **The filter takes the slow part of the shot noise too.** Each detector's spike at zero delay
+#   then leaves a shallow trough behind it, whose depth is the spike times the share of all
+#   frequencies that were removed. Cross-correlations have no spike, and so no such trough.
+
+# %%
+n = int(cell.used.sum())
+print(f"{n} autocorrelations, against {n * (n - 1)} cross-correlations")
+
+removed = 250 / 200_000  # bins of 2.5 µs hold frequencies up to 200 kHz
+trough = -removed * cell.autocorrelation.sel(delay=0)
+found = cell.autocorrelation.sel(delay=slice(200, 500)).mean()
+print(
+    f"Shot noise alone would leave about {trough:.1f}; from 200 µs on, the curve is at {found:.1f}"
+)
+
+# %% [markdown]
 # ## Exercises
 #
-# **1.** The gate also drops real photons that happen to be close. Predict the share that it takes
-# from `photons(steady)`, and check it. Would you use a gate of 1 µs?
-#
+# Work in the cell under each question. Put your answer in place of the dots and run the cell: it
+# tells you how you did. A solution's code can be pasted into the same cell.
+
+# %% [markdown]
+# **3.1** The gate also drops real photons that happen to be close. What share of `photons(steady)`
+# does it take, in per cent? Predict it, and then count.
+
+# %%
+lost_percent = ...
+sf.course.check("3.1", lost_percent)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# The other detector counts 0.2 photons in a microsecond, and the gate is open for 0.01 µs on
-# either side, so 0.4 % are lost. A gate of 1 µs would take about a third, most of it from the
-# brightest moments.
+# The other detector counts 0.2 photons in a microsecond, and the gate reaches 0.01 µs to either
+# side, so 0.4 % are lost. A gate of 1 µs would take a third.
 #
 # ```python
 # clean = photons(steady)
-# lost = 1 - len(gate(*clean)[0]) / len(clean[0])
-# assert np.isclose(lost, 0.2 * 2 * 0.01, rtol=0.1)
+# kept = gate(*clean)
+# print(f"{len(kept[0])} of {len(clean[0])} photons pass")
+# lost_percent = 100 * (1 - len(kept[0]) / len(clean[0]))
+# sf.course.check("3.1", lost_percent)
 # ```
 #
 # </details>
 
 # %% [markdown]
-# **2.** The mirrors also tremble at 300 Hz. Does the filter save you?
-#
+# **3.2** Let steady light wobble as before, but at 300 Hz. How large is the filtered
+# cross-correlation at delays up to 50 µs?
+
+# %%
+false_signal = ...
+sf.course.check("3.2", false_signal)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# No. Steady light now gives a cross-correlation a third as large as that of our molecules, and it
+# About 0.008: the filter does not save you. That is a third of what our ten molecules gave, and
 # would make a false feature. Always scan a sample that does not blink, as a control.
 #
 # ```python
 # fast = 1 + 0.35 * np.sin(2 * np.pi * 300e-6 * t)
-# for light, expected in [(steady * wobble, 0), (steady * fast, 0.008)]:
-#     cross = filtered(binned(*photons(light))).sel(i=0, j=1)
-#     assert abs(cross[1:15].mean() - expected) < 0.001
+# curves = filtered(binned(*photons(steady * fast)))
+# fig = show(("Wobble at 300 Hz, after the filter", curves))
+# false_signal = curves.sel(i=0, j=1, delay=slice(2.5, 50)).mean()
+# sf.course.check("3.2", false_signal)
 # ```
 #
 # </details>
 
 # %% [markdown]
-# **3.** Fit `data` with `model="plain"`, an exponential that knows nothing of the filter. Will the
-# time come out too long or too short?
-#
+# **3.3** Fit `data` with `model="plain"`, an exponential that knows nothing of the filter. The
+# true time is 50 µs. What does it find, in µs? Guess first whether it is more or less.
+
+# %%
+plain_us = ...
+sf.course.check("3.3", plain_us)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# Too short: the filter pulls the curve down, so it seems to die away sooner.
+# About 38 µs. The filter pulls the curve down, so it seems to die away sooner.
 #
 # ```python
-# plain = sf.fit_decay(data, components=1, model="plain")
-# assert plain.times_us[0] < 45 < fit.times_us[0] < 55
+# plain_us = sf.fit_decay(data, components=1, model="plain").times_us[0]
+# print(f"plain: {plain_us:.0f} µs; allowing for the filter: {fit.times_us[0]:.0f} µs")
+# sf.course.check("3.3", plain_us)
 # ```
 #
 # </details>

@@ -11,14 +11,12 @@
 #
 # Pixel reassignment narrows the PSF by $\sqrt{2}$, and so does blinking. Lesson 3 showed that
 # blinking is best measured between two different detectors, and an array has many such pairs.
-# **What do the two ideas give together?**
+# **What do the two ideas give together?** The answer is named after both: SOFI and ISM make
+# SOFISM, super-resolution optical fluctuation image scanning microscopy.
 
 # %%
-import inspect
-
 import matplotlib.pyplot as plt
 import numpy as np
-from IPython.display import Code
 
 import sofism_lib as sf
 
@@ -40,7 +38,7 @@ sf.plot.use_style()
 x = np.arange(-1500, 1501, 10.0)  # nm
 
 
-def psf(distance_nm, fwhm_nm=500):
+def psf(distance_nm, fwhm_nm=400):
     return np.exp(-4 * np.log(2) * (distance_nm / fwhm_nm) ** 2)
 
 
@@ -50,21 +48,22 @@ def picture(d):
 
 
 rows = enumerate([3, 4, 5, 4, 3], start=-2)  # the array without its corners
-elements = 250 * np.array([(r * 0.866, c - (n - 1) / 2) for r, n in rows for c in range(n)])
+elements = 200 * np.array([(r * 0.866, c - (n - 1) / 2) for r, n in rows for c in range(n)])
 i, j = np.triu_indices(len(elements), 1)
 virtual = (elements[i] + elements[j]) / 2
 
-# %%
+# %% jupyter={"source_hidden": true}
+# Draws a pair's picture, and the places of all pairs.
 fig, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3), width_ratios=[4, 3])
-first, second = picture(0), picture(500)
+first, second = picture(0), picture(400)
 left.plot(x, first / first.max(), label="element at 0")
-left.plot(x, second / second.max(), color="C2", label="element at 500 nm")
+left.plot(x, second / second.max(), color="C2", label="element at 400 nm")
 left.plot(x, first * second / (first * second).max(), color="C1", lw=2, label="their correlation")
-left.set(xlim=(-700, 800), xlabel="beam position x (nm)", ylabel="signal (peak = 1)")
+left.set(xlim=(-560, 640), xlabel="beam position x (nm)", ylabel="signal (peak = 1)")
 left.legend(loc="upper right")
 right.plot(*elements.T[::-1], "o", ms=17, mfc="none", color="C0")
 right.plot(*virtual.T[::-1], "o", color="C1")
-right.set(aspect="equal", xlabel="x (nm)", ylabel="y (nm)", xlim=(-620, 620), ylim=(560, -560))
+right.set(aspect="equal", xlabel="x (nm)", ylabel="y (nm)", xlim=(-500, 500), ylim=(450, -450))
 right.set_title(f"{len(elements)} elements (rings) make {len(virtual)} pairs (dots)")
 sf.plot.stamp(fig)
 
@@ -75,18 +74,18 @@ sf.plot.stamp(fig)
 # This is the paper's Eq. 2, and here it is in `sofism_lib/reference.py`:
 
 # %%
-Code(inspect.getsource(sf.reference.sum_pairs), language="python")
+sf.course.source(sf.reference.sum_pairs)
 
 # %% [markdown]
 # ## Optical sectioning
 #
 # Away from the focal plane both beams widen by a factor $w(z)$, and each gets dimmer by $w^2$.
-# Squaring the PSF punishes dim molecules, so SOFISM all but ignores what is out of focus. Here is
+# Squaring the PSF punishes dim molecules, so SOFISM sees much less of what is out of focus. Here is
 # a side view of the two PSFs, and the signal from a whole sheet of dye at each depth.
 
 # %%
-z = np.arange(-2500, 2501, 25.0)  # nm
-w = np.sqrt(1 + (z[:, None] / 1300) ** 2)
+z = np.arange(-1600, 1601, 20.0)  # nm
+w = np.sqrt(1 + (z[:, None] / 850) ** 2)  # 850 nm is the Rayleigh range of our beam
 ism = (psf(x / w) / w**2) ** 2  # excitation times detection, as (z, x)
 sofism = ism**2
 
@@ -97,11 +96,12 @@ def sheet(side_view):
     return total / total.max()
 
 
-# %%
+# %% jupyter={"source_hidden": true}
+# Draws the side views.
 fig, axes = plt.subplots(1, 3, figsize=(7.5, 3.3), sharey=True, width_ratios=[1, 1, 2.2])
 for ax, name, side_view in zip(axes, ["ISM", "SOFISM"], [ism, sofism], strict=False):
     ax.pcolormesh(x, z, side_view)
-    ax.set(xlim=(-900, 900), aspect="equal", xlabel="x (nm)", title=name)
+    ax.set(xlim=(-600, 600), aspect="equal", xlabel="x (nm)", title=name)
     axes[2].plot(sheet(side_view), z, label=name)
 axes[0].set_ylabel("depth z (nm)")
 axes[2].set(xlabel="signal (in focus = 1)", title="A sheet of dye", xlim=(0, 1.05))
@@ -118,10 +118,10 @@ sf.plot.stamp(fig)
 # $$W(k) = \frac{1}{T(k) + \varepsilon}$$
 #
 # The small number $\varepsilon$ stops us from dividing by zero. We try it on a lone molecule, and
-# on a pair that is 220 nm apart.
+# on a pair that is 180 nm apart.
 
 # %%
-molecules = np.array([-700, 500, 720])
+molecules = np.array([-700, 500, 680])
 sharp = sum(psf(x - place) ** 4 for place in molecules)  # the SOFISM PSF is h⁴
 k = np.fft.rfftfreq(len(x), 10e-3)  # waves in a µm
 otf = np.abs(np.fft.rfft(psf(x) ** 4)) / np.sum(psf(x) ** 4)
@@ -132,14 +132,15 @@ def reweighted(image, epsilon):
     return np.fft.irfft(np.fft.rfft(image) / (otf + epsilon), len(x)) * (1 + epsilon)
 
 
-# %%
+# %% jupyter={"source_hidden": true}
+# Draws the reweighting, with sliders.
 def sharpen(epsilon=0.1, noise=0.003):
     image = sharp + noise * grain
 
     fig, (left, right) = plt.subplots(1, 2, figsize=(7.5, 2.8), width_ratios=[1, 2])
     left.plot(k, otf, color="C1")
     left.plot(k, otf * (1 + epsilon) / (otf + epsilon), color="C2")
-    left.set(xlim=(0, 8), xlabel="frequency k (1/µm)", ylabel="share that is passed")
+    left.set(xlim=(0, 10), xlabel="frequency k (1/µm)", ylabel="share that is passed")
     right.axhline(0, color="0.7", lw=0.6)
     right.plot(x, image, color="C1", label="SOFISM")
     right.plot(x, reweighted(image, epsilon), color="C2", label="reweighted")
@@ -165,71 +166,94 @@ sf.runner.explore(
 # ## The same with photons
 #
 # `reconstruct` takes every step of these four lessons: gate, bins, filter, correlations, shifts,
-# reassignment and reweighting. All four images come from the same photons.
-# `sf.reference.reconstruct` takes the same steps in plain NumPy: you can now read all of it.
+# reassignment and reweighting. All the images come from the same photons.
+# `sf.reference.reconstruct` takes the paper's form of these steps in plain NumPy, and you can now
+# read it.
 
 # %%
 scan = sf.simulate.scan("af647_cell", repeats=3)
 result = sf.reconstruct(scan)
-
-# %%
-fig, axes = plt.subplots(1, 4, figsize=(9, 2.7))
-for ax, name in zip(axes, ["clsm", "ism", "sofism", "sofism_fr"], strict=True):
-    sf.plot.image(ax, result[name])
-sf.plot.stamp(fig)
+sf.show(result)
 
 # %% [markdown]
-# From left to right the filaments get thinner and the haze between them fades. The images also
-# get grainier. That is the price of SOFISM, and the subject of the last lesson.
+# From CLSM to reweighted SOFISM the filaments get thinner, and the haze between them fades. The
+# images also get grainier. That is the price of SOFISM, and the subject of the next lesson. The
+# fifth, restored image is the subject of lesson 6.
 #
 # ## Exercises
 #
-# **1.** A pair's picture is as sharp for far-apart elements as for neighbours. Is it as bright?
-# Compare the pair at ±125 nm with the pair at ±500 nm, which have the same midpoint.
-#
+# Work in the cell under each question. Put your answer in place of the dots and run the cell: it
+# tells you how you did. A solution's code can be pasted into the same cell.
+
+# %% [markdown]
+# **4.1** A pair's picture is as sharp for far-apart elements as for neighbours, but not as bright.
+# How high is the peak of the pair at ±400 nm, in per cent of that of the pair at ±100 nm? Use
+# `picture`.
+
+# %%
+far_percent = ...
+sf.course.check("4.1", far_percent)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# The far pair gives under 1 % of the signal, as no molecule is bright on both elements at once.
-# Neighbours near the centre carry the image.
+# About 0.55 %, as no molecule is bright on both far elements at once. Neighbours near the centre
+# carry the image.
 #
 # ```python
-# near, far = picture(-125) * picture(125), picture(-500) * picture(500)
-# assert np.allclose(near / near.max(), far / far.max())
-# assert far.max() < 0.01 * near.max()
+# near, far = picture(-100) * picture(100), picture(-400) * picture(400)
+# print("The same shape:", np.allclose(near / near.max(), far / far.max()))
+# far_percent = 100 * far.max() / near.max()
+# sf.course.check("4.1", far_percent)
 # ```
 #
 # </details>
 
 # %% [markdown]
-# **2.** How deep is the dip beside a lone molecule, against its peak, for $\varepsilon$ = 1, 0.1
-# and 0.01?
-#
+# **4.2** Reweight a lone molecule with $\varepsilon$ = 0.01. How deep is the dip beside it, in per
+# cent of its peak?
+
+# %%
+dip_percent = ...
+sf.course.check("4.2", dip_percent)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# About 2, 9 and 15 %. A claim of resolution after reweighting means little without this number.
+# About 15 %, against 9 % at 0.1 and 2 % at 1. A claim of resolution after reweighting means little
+# without this number.
 #
 # ```python
-# lone = [reweighted(psf(x) ** 4, epsilon) for epsilon in (1, 0.1, 0.01)]
-# dips = [-image.min() / image.max() for image in lone]
-# assert np.allclose(dips, [0.02, 0.09, 0.15], atol=0.01)
+# for epsilon in 1, 0.1, 0.01:
+#     lone = reweighted(psf(x) ** 4, epsilon)
+#     dip_percent = -100 * lone.min() / lone.max()
+#     print(f"epsilon = {epsilon}: a dip of {dip_percent:.0f} %")
+# sf.course.check("4.2", dip_percent)
 # ```
 #
 # </details>
 
 # %% [markdown]
-# **3.** Simulate the recipe `"filament"`, whose one filament runs along y. Average each image over
-# y, and measure its width with `sf.measure.fwhm`. Is SOFISM $\sqrt{2}$ times narrower than ISM?
-#
+# **4.3** Simulate the recipe `"filament"`, whose one filament runs along y. Average each image
+# over y, and measure its width with `sf.measure.fwhm`. How many times narrower is SOFISM than ISM?
+
+# %%
+gain = ...
+sf.course.check("4.3", gain)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# Yes, to a few per cent. Against CLSM it gains less than 2, since the array is no wide-open
+# $\sqrt{2}$, to a few per cent. Against CLSM it gains less than 2, since the array is no wide-open
 # pinhole, and so CLSM is itself a little sharper than $h$.
 #
 # ```python
-# line = sf.reconstruct(sf.simulate.scan("filament", repeats=3))
+# line = sf.reconstruct(sf.simulate.scan("filament", repeats=3), restore=False)
 # width = {name: sf.measure.fwhm(line[name].mean("y")) for name in ["clsm", "ism", "sofism"]}
-# assert np.isclose(width["ism"] / width["sofism"], np.sqrt(2), rtol=0.07)
-# assert width["ism"] < width["clsm"] < 2 * width["sofism"]
+# for name, width_nm in width.items():
+#     print(f"{name}: {width_nm:.0f} nm, {width['clsm'] / width_nm:.2f} times narrower than CLSM")
+# gain = width["ism"] / width["sofism"]
+# sf.course.check("4.3", gain)
 # ```
 #
 # </details>

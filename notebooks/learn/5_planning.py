@@ -26,8 +26,8 @@ sf.plot.use_style()
 #
 # Measure the same pixel 400 times, for 10 ms each, and see how much the answers scatter. Their
 # mean over their standard deviation is the signal-to-noise ratio (SNR). The molecules are on
-# half of the time, and their correlation decays in the blinking time $T$. We sum it over delays
-# up to $2T$, beyond which there is little but noise.
+# half of the time, and their correlation decays in the blinking time $T$. We sum it over the
+# delays, and weight each by that decay, so that late ones do not just add noise.
 
 
 # %%
@@ -39,31 +39,48 @@ def measured_snr(rate_khz, blink_us=100, molecules=10, seed=0):
     on = sum(np.searchsorted(switches, t) % 2 for switches in stays.cumsum(axis=1))
     counts = rng.poisson(on * rate_khz / 100).reshape(400, 1000)
     delta = counts - counts.mean()
-    lags = range(1, round(2 * blink_us / 10) + 1)
-    signal = sum(np.mean(delta[:, :-lag] * delta[:, lag:], axis=1) for lag in lags)
+    lags = range(1, round(3 * blink_us / 10) + 1)
+    curves = [np.mean(delta[:, :-lag] * delta[:, lag:], axis=1) for lag in lags]
+    signal = np.exp(-10 * np.array(lags) / blink_us) @ curves
     return signal.mean() / signal.std()
 
 
 # %% [markdown]
-# A rule of thumb explains what we shall find. Two numbers matter: the photons that one molecule
-# gives in one blinking time, $m$, and how many stretches of $2T$ fit into the pixel's time $t$.
+# A formula explains what we shall find. Split the flicker into its frequencies $f$. Shot noise is
+# equally strong at all of them. Against it, blinking has the strength
 #
-# $$\mathrm{SNR} \approx \frac{1}{2}\;\frac{m}{1 + m}\;\sqrt{\frac{t}{2T}}$$
-
+# $$S(f) = \frac{m}{1 + (2\pi f T)^2}, \qquad m = 2\,(1 - p)\,B\,T$$
+#
+# where a molecule is on for a fraction $p$ of the time, and then gives photons at the rate $B$. At
+# $p = 1/2$, $m$ is simply its photons in one blinking time. Each frequency is a measurement of
+# its own, with the signal $S$ and the noise $1 + S$, and a time $t$ holds $t$ of them in each
+# hertz. We add them up, each weighted by its signal:
+#
+# $$\mathrm{SNR} = \sqrt{t}\;\frac{\int S^2\,df}{\sqrt{\int S^2\,(1 + S)^2\,df}}$$
 
 # %%
-def rule_of_thumb(rate_khz, blink_us, time_ms):
-    m = rate_khz * blink_us / 1000
-    return 0.5 * m / (1 + m) * np.sqrt(time_ms * 1000 / (2 * blink_us))
+df = 25
+f = np.arange(df / 2, 200_000, df)  # Hz
+
+
+def strength(rate_khz, blink_us, on_fraction=0.5):
+    m = 2 * (1 - on_fraction) * rate_khz * blink_us / 1000
+    return m / (1 + (2 * np.pi * f * blink_us / 1e6) ** 2)
+
+
+def predicted_snr(signal, noise, time_ms):
+    return np.sqrt(time_ms / 1000 * df) * np.sum(signal**2) / np.linalg.norm(signal * noise)
 
 
 rates = np.geomspace(1, 1000, 7)
 found = [measured_snr(rate, seed=seed) for seed, rate in enumerate(rates)]
 
-# %%
+# %% jupyter={"source_hidden": true}
+# Draws the formula and the measurements.
 fig, ax = plt.subplots(figsize=(7, 2.7))
 smooth = np.geomspace(1, 1000)
-ax.semilogx(smooth, rule_of_thumb(smooth, 100, 10), label="rule of thumb")
+signals = [strength(rate, 100) for rate in smooth]
+ax.semilogx(smooth, [predicted_snr(s, 1 + s, 10) for s in signals], label="formula")
 ax.semilogx(rates, found, "o", ms=5, label="measured")
 ax.set(xlabel="photons from one molecule while it is on (kHz)", ylabel="SNR in 10 ms", ylim=0)
 ax.legend()
@@ -76,142 +93,204 @@ sf.plot.stamp(fig)
 #
 # ## What it costs
 #
-# Three facts of life turn the rule into a plan. The numbers are those that the simulator assumes
-# for Alexa Fluor 647; your dye will have its own.
+# A plan needs a dye. These numbers are like those that the simulator assumes for Alexa Fluor 647,
+# with its two blinking times. Your dye will have its own.
+
+# %%
+dye = {
+    "times_us": [13, 265],
+    "brightness_khz_per_uw": 20,
+    "saturation_uw": 20,
+    "reference_uw": 3,  # the next two numbers hold at this power
+    "on_fraction": 0.4,
+    "bleach_per_s": 0.06,
+    "dark_exponent": 0.7,  # the time in the dark grows with this power of the light
+}
+
+
+def dye_at(power_uw):
+    """Return a molecule's rate in kHz while it is on, its on-fraction, and its bleaching rate."""
+    rate_khz = dye["brightness_khz_per_uw"] * power_uw / (1 + power_uw / dye["saturation_uw"])
+    relative = power_uw / dye["reference_uw"]
+    dark_per_bright = (1 / dye["on_fraction"] - 1) * relative ** dye["dark_exponent"]
+    return rate_khz, 1 / (1 + dark_per_bright), dye["bleach_per_s"] * relative
+
+
+for power in 0.3, 3, 30, 100:
+    print("{:5} µW: {:3.0f} kHz, on for {:3.0%}, bleaching {:.3f}/s".format(power, *dye_at(power)))
+
+# %% [markdown]
+# - **Saturation.** At 20 µW a molecule has half of the greatest rate that it can reach. From 3 to
+#   30 µW, ten times the power gives under five times the rate.
+# - **Dark states** fill as the power rises. In dim light this dye is mostly on, and hardly blinks.
+# - **Bleaching** keeps rising in proportion. A molecule is lit not for one dwell, but for the 75
+#   pixels that the spot covers. Each repeat is dimmer than the last, and adds less.
 #
-# - **Saturation.** Above some 8 µW a molecule gets little brighter.
-# - **Bleaching** goes on rising with the power. A molecule is lit not for one dwell, but for the
-#   hundred or so pixels that the spot covers. Each repeat is dimmer than the last and adds less.
+# The microscope adds two more facts.
+#
 # - **Lost time and lost signal.** The first 0.3 and the last 0.1 ms of each dwell are cut off while
-#   the mirrors move, and the 250 Hz filter removes blinking that is too slow.
+#   the mirrors move, and the filter removes all below 250 Hz.
+# - **Reassignment pools dwells.** A pixel of the image takes its pairs from about 20 neighbouring
+#   dwells. It gets no more photons by that, but it sees 20 times as many blinks. So the blinking's
+#   own noise falls by $\sqrt{20}$.
 
 
 # %%
-def plan(power_uw, dwell_ms=10, repeats=5, blink_us=100):
-    """Return the SNR of a pixel before reassignment, and the share of molecules that survive."""
-    rate_khz = 20 * power_uw / (1 + power_uw / 8)
-    dose = 0.02 * power_uw * 100 * dwell_ms / 1000  # for each repeat
+def plan(power_uw, dwell_ms=10, repeats=5, times_us=dye["times_us"]):
+    """Return the SNR on a filament in the SOFISM image, and the share of molecules that survive."""
+    rate_khz, on_fraction, bleach_per_s = dye_at(power_uw)
+    signal = np.mean([strength(rate_khz, time, on_fraction) for time in times_us], axis=0)
+    signal[f < 250] = 0
+    noise = 1 + signal / np.sqrt(20)
+
+    dose = bleach_per_s * 75 * dwell_ms / 1000  # for each repeat
     left = np.exp(-dose * np.arange(repeats))
     useful_repeats = left.sum() ** 2 / (left**2).sum()
-    passed = 1 - 2 / np.pi * np.arctan(2 * np.pi * 250e-6 * blink_us)  # its share above 250 Hz
-    snr = passed * rule_of_thumb(rate_khz, blink_us, (dwell_ms - 0.4) * useful_repeats)
-    return snr, np.exp(-dose * repeats)
+    return predicted_snr(signal, noise, (dwell_ms - 0.4) * useful_repeats), np.exp(-dose * repeats)
 
 
-# %%
-def show_plan(dwell_ms=10, repeats=5, blink_us=100):
-    powers = np.geomspace(0.1, 100, 60)
-    snr, survive = np.transpose([plan(power, dwell_ms, repeats, blink_us) for power in powers])
+# %% jupyter={"source_hidden": true}
+# Draws the plan against the power, with sliders.
+def show_plan(dwell_ms=10, repeats=5, slow_blink_us=265):
+    powers, times_us = np.geomspace(0.1, 100, 60), [13, slow_blink_us]
+    snr, survive = np.transpose([plan(power, dwell_ms, repeats, times_us) for power in powers])
 
     fig, (left, right) = plt.subplots(1, 2, figsize=(7, 2.7))
-    left.plot(np.log10(powers), snr)
-    right.plot(np.log10(powers), 100 * survive, color="C1")
-    left.set(ylabel="SNR of a pixel", ylim=(0, max(10, 1.05 * snr.max())))
+    left.semilogx(powers, snr)
+    right.semilogx(powers, 100 * survive, color="C1")
+    left.set(ylabel="SNR of a pixel", ylim=(0, max(40, 1.05 * snr.max())))
     right.set(ylabel="molecules that survive (%)", ylim=(0, 100))
     for ax in left, right:
-        ax.set(xlabel="power (µW)", xticks=[-1, 0, 1, 2], xticklabels=[0.1, 1, 10, 100])
+        ax.set(xlabel="power (µW)", xticks=[0.1, 1, 10, 100], xticklabels=[0.1, 1, 10, 100])
         ax.grid(alpha=0.3)
     fig.suptitle(f"A scan of 64 × 64 pixels takes {64 * 64 * dwell_ms * repeats / 1000:.0f} s")
     sf.plot.stamp(fig)
     return fig
 
 
-sf.runner.explore(
-    show_plan,
-    dwell_ms=[1, 2, 5, 10, 20, 50],
-    repeats=range(1, 21),
-    blink_us=[3, 10, 30, 100, 300, 1000],
-)
+slow = [30, 100, 265, 1000, 3000]
+sf.runner.explore(show_plan, dwell_ms=[1, 2, 5, 10, 20], repeats=range(1, 21), slow_blink_us=slow)
 
 # %% [markdown]
-# The best power is a broad hill, while the bleaching rises steeply. So stay on the hill's low side;
-# the paper used 3 µW. The right end of the curve is too kind, too: once few molecules are left,
-# a filament breaks into dots, however well each dot is measured.
+# The best power is a broad hill, and at its top most molecules are lost. So stay on the hill's low
+# side; the paper used 3 µW.
 #
-# **Try it.** Find a plan that reaches an SNR of 8 and keeps half of the molecules. How long does it
-# take? Is there one for a dye that blinks in 1000 µs?
-
-# %% [markdown]
+# **Try it.** Find a plan that reaches an SNR of 25 and keeps half of the molecules. How long does
+# it take? And with a slow blinking time of 3000 µs?
+#
 # ## Rehearse it on the simulator
 #
-# The plan leaves much out. This dye has two blinking times, spends longer in the dark at higher
-# power, and reassignment pools neighbouring pixels, which raises the SNR. So before you spend a
-# sample, rehearse with photons. The library estimates each pixel's error from the data alone.
+# The plan knows nothing of the spot's shape or the detectors' faults. So before you spend a
+# sample, rehearse with photons, on an evenly labelled filament. The library estimates each pixel's
+# error from the data alone. We take the SNR along the filament, away from the field's edges.
 
 # %%
-powers = [0.3, 3, 30]
-scans = [sf.simulate.scan("filament", pixels=(24, 24), power_uw=power) for power in powers]
-results = [sf.reconstruct(scan, max_delay_us=200) for scan in scans]
+setup = {"pixels": (64, 21), "dye": dye, "optics": {"clsm_fwhm_nm": 384}}
+results, misses = {}, []
+for power in 1, 3, 10, 30:
+    scan = sf.simulate.scan("filament", power_uw=power, **setup)
+    results[power] = sf.reconstruct(scan, restore=False)
+    ridge = results[power].sel(x=500, y=slice(400, 2750))
+    rehearsed, planned = float(ridge.sofism.mean() / ridge.sofism_error.mean()), plan(power)[0]
+    misses.append(abs(planned / rehearsed - 1))
+    print(f"{power:2} µW: planned SNR {planned:4.1f}, rehearsed {rehearsed:4.1f}")
+print(f"The plan is off by at most {max(misses):.0%}.")
 
-# %%
-fig, axes = plt.subplots(1, 4, figsize=(9, 2.7), width_ratios=[1, 1, 1, 1.1])
-for ax, power, result in zip(axes, powers, results, strict=False):
-    ridge = result.isel(x=slice(11, 13))
-    snr = float(ridge.sofism.mean() / ridge.sofism_error.mean())
-    sf.plot.image(ax, result.sofism, f"{power} µW: SNR {snr:.0f}")
+# %% jupyter={"source_hidden": true}
+# Draws the true image, the four rehearsals, and their bleaching.
+fig, axes = plt.subplots(1, 6, figsize=(8.5, 3.4), width_ratios=[1, 1, 1, 1, 1, 2.6])
+truth = sf.course.true_image(scan, float(scan.truth.fwhm.sel(psf="sofism")))
+sf.plot.image(axes[0], truth, "True image")
+for ax, (power, result) in zip(axes[1:], results.items(), strict=False):
+    sf.plot.image(ax, result.sofism, f"{power} µW", bar=False)
     light = result.frames.sum(["y", "x"])
-    axes[3].plot(light.repeat + 1, 100 * light / light[0], "o-", label=f"{power} µW")
-axes[3].set(xlabel="repeat", ylabel="light (% of the first repeat)", ylim=(0, 105))
-axes[3].set_xticks(range(1, 6))
-axes[3].legend()
+    axes[5].plot(light.repeat + 1, 100 * light / light[0], "o-", label=f"{power} µW")
+axes[5].set(xlabel="repeat", ylabel="light (% of the first repeat)", ylim=(0, 105))
+axes[5].set_xticks(range(1, 6))
+axes[5].legend()
 sf.plot.stamp(fig)
 
 # %% [markdown]
-# At 0.3 µW this dye hardly blinks, which the plan did not know, and the filament drowns in noise.
-# At 30 µW the SNR is higher than the plan promised, but **the image is wrong**. The filament is
-# labelled evenly, yet its middle has faded; its ends are held up by molecules outside the field,
-# which got less light. An error bar measures the noise, and not the damage.
+# The true image is what SOFISM would show with no noise and no bleaching. At 1 µW the filament is
+# grainy. At 30 µW the SNR is far higher, but **the image is wrong**: the even filament has turned
+# patchy, because a few molecules happened to outlast the rest. An error bar measures the noise, and
+# not the damage. Beyond 30 µW so few are left that the plan is too hopeful about the SNR as well.
 #
 # ## Exercises
 #
-# **1.** You stain more densely, and get four times as many molecules in the spot. An ordinary
-# image's SNR doubles. What does that of SOFISM do? Use `measured_snr`.
-#
+# Work in the cell under each question. Put your answer in place of the dots and run the cell: it
+# tells you how you did. A solution's code can be pasted into the same cell.
+
+# %% [markdown]
+# **5.1** You stain more densely, and get four times as many molecules in the spot. An ordinary
+# image's SNR doubles. By what factor does that of SOFISM change? Use `measured_snr`.
+
+# %%
+factor = ...
+sf.course.check("5.1", factor)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# Nothing, as the rule of thumb says. The signal grows with the number of molecules, but so does
-# the noise, which comes from chance coincidences between different ones.
+# By about 1: the formula holds no number of molecules. The signal grows with their number, but so
+# does the noise, which comes from chance coincidences between different ones.
 #
 # ```python
-# assert np.isclose(measured_snr(30, molecules=40), measured_snr(30, molecules=10), rtol=0.15)
+# few, many = measured_snr(30, molecules=10), measured_snr(30, molecules=40)
+# print(f"10 molecules: SNR {few:.1f}; 40 molecules: SNR {many:.1f}")
+# factor = many / few
+# sf.course.check("5.1", factor)
 # ```
 #
 # </details>
 
 # %% [markdown]
-# **2.** At 3 µW, which blinking time gives the best SNR? How many photons is that for each blink?
-#
+# **5.2** A chemist offers you a dye with one blinking time of your choice. Which gives the best
+# SNR at 3 µW, in µs? Use `plan`, with `times_us=[time]`.
+
+# %%
+best_us = ...
+sf.course.check("5.2", best_us)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# About 20 µs, in which a molecule gives about one photon. Faster blinks go unseen, and of slower
-# ones there are too few.
+# About 90 µs, on a broad hill. Faster blinks hold too few photons. Of slower ones there are too
+# few, and the filter takes them.
 #
 # ```python
-# blink_times = np.geomspace(1, 1000, 100)
-# best = blink_times[np.argmax([plan(3, blink_us=time)[0] for time in blink_times])]
-# assert 15 < best < 25
+# times = np.geomspace(1, 1000, 100)
+# snr = [plan(3, times_us=[time])[0] for time in times]
+# plt.semilogx(times, snr)
+# best_us = times[np.argmax(snr)]
+# sf.course.check("5.2", best_us)
 # ```
 #
 # </details>
 
 # %% [markdown]
-# **3.** You can afford 50 ms for each pixel. Is it better spent as 50 repeats of 1 ms, or as 5 of
-# 10 ms? And why not as one dwell of 50 ms?
-#
+# **5.3** You can afford 50 ms for each pixel, at 3 µW. What is the SNR of 50 repeats of 1 ms,
+# divided by that of 5 repeats of 10 ms?
+
+# %%
+ratio = ...
+sf.course.check("5.3", ratio)
+
+# %% [markdown]
 # <details><summary>Solution</summary>
 #
-# Five of 10 ms: a 1 ms dwell loses 40 % of its time to the mirrors. One long dwell would gain just
-# 2 % more, but it would bleach each molecule while the spot is still crossing it, which skews the
-# image. Repeats also let you see drift and correct it.
+# About 0.79: a dwell of 1 ms loses 40 % of its time to the mirrors. One dwell of 50 ms would gain
+# just 2 % more, and only repeats let you see drift and bleaching.
 #
 # ```python
-# short, medium, single = (plan(3, dwell, 50 // dwell)[0] for dwell in (1, 10, 50))
-# assert short < 0.8 * medium
-# assert 1 < single / medium < 1.03
+# snr = {dwell: plan(3, dwell, 50 // dwell)[0] for dwell in (1, 10, 50)}
+# for dwell, value in snr.items():
+#     print(f"{50 // dwell} × {dwell} ms: SNR {value:.1f}")
+# ratio = snr[1] / snr[10]
+# sf.course.check("5.3", ratio)
 # ```
 #
 # </details>
 
 # %% [markdown]
-# That is the whole method. Go on to [the paper's cell](../paper/cell_sofism.py), or back to
-# [the start page](../start_here.py).
+# Next: [6. What a prior buys](6_restoration.py)

@@ -1,0 +1,6 @@
+"""What the lessons share: the check of an answer, and a few pictures."""
+
+from .exercises import check
+from .pictures import draw_microscope, source, true_image
+
+__all__ = ["check", "draw_microscope", "source", "true_image"]

@@ -1,0 +1,74 @@
+"""The exercises' answers, kept out of the student's sight, and the check against them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.errors import InputError
+
+
+class Answer(NamedTuple):
+    """A right value, by how much an answer may miss it, and what to try if it misses by more."""
+
+    value: float
+    slack: float  # covers a rounded formula, and the scatter of a simulation with another seed
+    hint: str
+
+
+ANSWERS = {
+    "1.1": Answer(0.5, 0.11, "Compare blink(20_000, p).var() for some p between 0 and 1."),
+    "1.2": Answer(1, 0, "Plot film(s1, s1).var(axis=0) against x."),
+    "1.3": Answer(4, 0.3, "What does doubling a number do to its square?"),
+    "1.4": Answer(2, 0.2, "The variances of independent things add."),
+    "2.1": Answer(10.7, 1, "Add light_on_array over a grid of places. The centre is element 11."),
+    "2.2": Answer(0.39, 0.02, "Find the share that makes the sum of the pictures tallest."),
+    "2.3": Answer(0, 15, "Subtract the shifts, keep .where(result.used), and take the rms."),
+    "3.1": Answer(0.4, 0.05, "The other detector counts 0.2 in a µs. The gate has two sides."),
+    "3.2": Answer(0.008, 0.001, "Filter the binned photons of that light, and select i=0, j=1."),
+    "3.3": Answer(38, 5, 'Look at sf.fit_decay(data, components=1, model="plain").times_us.'),
+    "4.1": Answer(0.55, 0.1, "A pair's picture is picture(-d) * picture(d). Answer in per cent."),
+    "4.2": Answer(15, 1, "Reweight psf(x) ** 4, and compare its lowest value with its highest."),
+    "4.3": Answer(1.41, 0.1, 'Measure each width as sf.measure.fwhm(image.mean("y")).'),
+    "5.1": Answer(1, 0.2, "Divide measured_snr(30, molecules=40) by the same with 10."),
+    "5.2": Answer(90, 30, "Try plan(3, times_us=[time]) for times from 1 to 1000 µs."),
+    "5.3": Answer(0.79, 0.03, "Divide the SNR of plan(3, 1, 50) by that of plan(3, 10, 5)."),
+    "6.1": Answer(2.2, 0.2, "Deconvolve blur() @ point twice, and divide the widths."),
+    "6.2": Answer(2, 0, "Deconvolve blur() @ strip, and plot the result against x."),
+    "6.3": Answer(1, 0, "Add 100 to the pair before you blur it. Plot only from -1400 to -800 nm."),
+}
+
+
+def check(exercise: str, answer: Any) -> None:
+    """Say whether an answer is right, and give a hint if it is not.
+
+    Parameters
+    ----------
+    exercise : str
+        Its number in the course, such as "2.1".
+    answer : float
+        In the unit that the exercise asks for. ``...`` or None is no answer yet.
+
+    Examples
+    --------
+    >>> import sofism_lib as sf
+    >>> sf.course.check("1.3", 2)
+    ✗ 2 is too low. Hint: What does doubling a number do to its square?
+    """
+    if str(exercise) not in ANSWERS:
+        raise InputError(f"There is no exercise {exercise!r}. Give one of {', '.join(ANSWERS)}.")
+    print(_verdict(ANSWERS[str(exercise)], answer))
+
+
+def _verdict(right: Answer, answer: Any) -> str:
+    if answer is ... or answer is None:
+        return "No answer yet. Put yours in place of the three dots, and run this cell again."
+    try:
+        number = float(np.asarray(answer).item())
+    except (TypeError, ValueError):
+        number = np.nan
+    if np.isnan(number):
+        return f"✗ The answer should be one number. Hint: {right.hint}"
+    if abs(number - right.value) <= right.slack:
+        return f"✓ {number:.3g} is right."
+    side = "high" if number > right.value else "low"
+    return f"✗ {number:.3g} is too {side}. Hint: {right.hint}"

@@ -1,0 +1,86 @@
+"""What the lessons show without teaching how it is made."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.patches import Ellipse
+
+from .._support.errors import InputError
+from ..scan import Scan
+
+if TYPE_CHECKING:
+    from IPython.display import Code
+
+_LENSES = [(5.8, 4, 0), (8.3, 4, 0), (5.2, 0, 0), (6.3, 0, 0), (10.5, 2.4, 90)]  # x, y, turn
+_MIRRORS = [(3.5, 2, 1, "0.6"), (3.5, 4, 1, "k"), (10.5, 4, -1, "k"), (3.5, 0, -1, "k")]
+_NAMES = [
+    (3.5, 4.75, "center", "galvo mirrors (x, y)"),
+    (5.8, 4.75, "center", "scan lens"),
+    (8.3, 4.75, "center", "tube lens"),
+    (9.8, 2.4, "right", "objective, NA 1.4"),
+    (9.7, 1.5, "right", "sample"),
+    (4.0, 2.0, "left", "dichroic mirror"),
+    (4.0, 1.0, "left", "emission filter"),
+    (5.75, -0.8, "center", "telescope"),
+    (7.65, -0.8, "center", "SPAD array"),
+]
+
+
+def draw_microscope() -> None:
+    """Show the path of the light in the paper's microscope."""
+    _, axes = plt.subplots(figsize=(7, 3.6))
+    axes.set(xlim=(-0.3, 12.3), ylim=(-1.5, 5.1), aspect="equal")
+    axes.axis("off")
+    axes.plot([1.5, 3.5, 3.5, 10.5, 10.5], [2, 2, 4, 4, 1.55], "C1", lw=4, label="laser light")
+    axes.plot([10.5, 10.5, 3.5, 3.5, 7.6], [1.55, 4, 4, 0, 0], "C0", lw=1.5, label="fluorescence")
+    for x, y, tilt, colour in _MIRRORS:
+        axes.plot([x - 0.3, x + 0.3], [y - 0.3 * tilt, y + 0.3 * tilt], colour, lw=2.5)
+    for x, y, turn in _LENSES:
+        axes.add_patch(Ellipse((x, y), 0.22, 0.9, angle=turn, fc="#DDEEF8", ec="k", zorder=3))
+    axes.plot([3.15, 3.85], [1, 1], "C2", lw=3)
+    axes.plot([9.9, 11.1], [1.5, 1.5], "0.4", lw=3)
+    axes.plot([7.65, 7.65], [-0.45, 0.45], "k", lw=5, solid_capstyle="butt")
+
+    box = {"boxstyle": "round,pad=0.5", "fc": "0.95", "ec": "0.4"}
+    axes.text(1.6, 2, "CW laser\n640 or 532 nm", ha="right", va="center", bbox=box)
+    axes.text(10.3, 0, "time tags:\nwhen, and which\nelement", ha="center", va="center", bbox=box)
+    axes.annotate("", (9.1, 0), (7.8, 0), arrowprops={"arrowstyle": "->"})
+    for x, y, align, name in _NAMES:
+        axes.text(x, y, name, ha=align, va="center")
+    axes.legend(loc="lower left")
+    plt.show()
+
+
+def source(*functions: Callable[..., Any]) -> "Code":
+    """Return the code of these `functions`, for a notebook to show."""
+    from IPython.display import Code
+
+    return Code("\n\n".join(map(inspect.getsource, functions)), language="python")
+
+
+def true_image(scan: Scan, fwhm_nm: float = 0.0) -> xr.DataArray:
+    """Return a simulated scan's sample before any bleaching, with all depths in focus.
+
+    Parameters
+    ----------
+    scan : Scan
+        From `simulate.scan`.
+    fwhm_nm : float
+        The width of the Gaussian that each molecule is drawn as. It is at least one pixel.
+
+    Returns
+    -------
+    xarray.DataArray (y, x)
+        On the scan's pixels. Each molecule's peak is 1.
+    """
+    if scan.truth is None or not scan.step_nm:
+        raise InputError(f"{scan.name} has no true image. Give a scan from simulate.scan.")
+    grid = xr.Dataset(coords={axis: scan.coords[axis] for axis in "yx"})
+    width_nm = max(fwhm_nm, *scan.step_nm)
+    distances = (grid[axis] - scan.truth[f"emitter_{axis}"] for axis in "yx")
+    along_y, along_x = (np.exp(-4 * np.log(2) * (d / width_nm) ** 2) for d in distances)
+    return xr.dot(along_y, along_x, dim="emitter").drop_attrs(deep=False)
