@@ -14,9 +14,9 @@
 # its own beat. **Can the flicker tell us what the brightness cannot?**
 #
 # This course builds up **SOFISM**: super-resolution optical fluctuation image scanning microscopy.
-# It joins two ideas, which take a lesson each. Everything here is simulated, and each figure says
-# so. Run the cells in order. Those that only draw are folded to one line: run them too, and click
-# on one if you want to read it.
+# It joins two ideas, which take a lesson each. Everything here is simulated. Run the cells in
+# order, with Shift+Enter. Those that only draw are folded to one line: run them too, and click on
+# one if you want to read it.
 
 # %%
 import matplotlib.pyplot as plt
@@ -122,8 +122,9 @@ sf.runner.explore(compare, distance_nm=range(100, 701, 20), frames=[20, 50, 200,
 #
 # **Try it.** At what distance does each curve lose its dip? Then shorten the film.
 #
-# A short film cannot be trusted, because each of the three averages in the sum is then off by
-# chance. If the two molecules' variances come out unequal, the image is lopsided. The last term
+# The dips go at about 340 and 240 nm, which differ by $\sqrt{2}$. But a short film cannot be
+# trusted, because each of the three averages in the sum is then off by chance. If the two
+# molecules' variances come out unequal, the image is lopsided. The last term, the cross term,
 # cannot do that, since $U_1 U_2$ is symmetric: it fills the dip or deepens it.
 
 # %%
@@ -164,7 +165,7 @@ ax.set(xlabel="time (µs)", xlim=(0, 10_000), yticks=[0, 1], yticklabels=["off",
 sf.plot.stamp(fig)
 
 # %% [markdown]
-# Short flickers come in bursts between long pauses, and many bursts fit in this one dwell.
+# Short flickers come in bursts between long pauses, and even this one dwell holds many blinks.
 # To follow them we need a detector that times single photons.
 #
 # ## Exercises
@@ -214,6 +215,7 @@ sf.course.check("1.2", peaks)
 # together = film(s1, s1).var(axis=0)
 # plt.plot(x, together, label="together")
 # plt.plot(x, film(s1, s2).var(axis=0), label="independent")
+# plt.gca().set(xlabel="x (nm)", ylabel="variance")
 # plt.legend()
 # peaks = np.sum(np.diff(np.sign(np.diff(together))) < 0)
 # sf.course.check("1.2", peaks)
@@ -223,7 +225,7 @@ sf.course.check("1.2", peaks)
 
 # %% [markdown]
 # **1.3** Two molecules are far apart, and one is twice as bright as the other. How many times
-# higher is its peak in the variance?
+# higher is its peak in the variance? You can give `film` the state `2 * s2`.
 
 # %%
 ratio = ...
@@ -237,6 +239,7 @@ sf.course.check("1.3", ratio)
 # ```python
 # variance = film(s1, 2 * s2, distance_nm=1000).var(axis=0)
 # plt.plot(x, variance)
+# plt.gca().set(xlabel="x (nm)", ylabel="variance")
 # ratio = variance[x > 0].max() / variance[x < 0].max()
 # sf.course.check("1.3", ratio)
 # ```
@@ -259,6 +262,7 @@ sf.course.check("1.4", ratio)
 # s3 = blink(20_000, seed=3)
 # variance = film(s1, s2 + s3, distance_nm=1000).var(axis=0)
 # plt.plot(x, variance)
+# plt.gca().set(xlabel="x (nm)", ylabel="variance")
 # ratio = variance[x > 0].max() / variance[x < 0].max()
 # sf.course.check("1.4", ratio)
 # ```

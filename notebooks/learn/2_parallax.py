@@ -36,13 +36,15 @@ sf.course.draw_microscope()
 # ## The spot on the array
 #
 # We give every PSF's width as its full width at half maximum (FWHM). A perfect objective with a
-# numerical aperture (NA) of 1.4 would focus red light to $0.51\,\lambda/\mathrm{NA}$, or 233 nm.
-# The paper's images are a good deal wider than that limit, so we take 400 nm, which is close to
-# what they show. The gains that we shall find are ratios, and hold for a sharper microscope too.
+# numerical aperture (NA) of 1.4 would focus light of 640 nm to $0.51\,\lambda/\mathrm{NA}$, or
+# 233 nm. The paper's microscope is far from that limit: its confocal image of a thin filament is
+# 451 nm wide. So we take 400 nm. The gains that we shall find are ratios, and hold for a sharper
+# microscope too.
 #
-# The elements are 23 µm apart, in rows of 5, 4, 5, 4 and 5. The paper gives a molecule's spot on
+# The elements are 23 µm apart, in rows of 5, 4, 5, 4 and 5. The paper gives a bead's spot on
 # them as 80 µm across. That is its diameter at $1/e^2$ of the peak; its FWHM is 0.59 of that,
-# 47 µm, or two elements. So, seen from the sample, the elements are about 200 nm apart.
+# 47 µm, or two elements. That is our 400 nm, magnified. So, seen from the sample, the elements are
+# about 200 nm apart.
 #
 # Two things decide how much light an element gets from a molecule: how near the molecule is to
 # the laser's focus, and how near it is to the point at which the element looks.
@@ -146,7 +148,8 @@ sf.runner.explore(reassign, moved_by=[n / 10 for n in range(11)])
 #
 # In a real microscope the two PSFs differ, and the array is magnified and turned by amounts that
 # nobody knows exactly. So the shifts are *measured*, by sliding each element's picture over the
-# others until they match. Here the library scans microtubules in a simulated cell.
+# others until they match. Here the library scans microtubules in a simulated cell, and
+# `reconstruct` makes the images. Its first run is slow, since it compiles its code.
 
 # %%
 scan = sf.simulate.scan("af647_cell", dwell_ms=3, repeats=1)
@@ -175,6 +178,7 @@ sf.plot.stamp(fig)
 # %% [markdown]
 # **2.1** The central element alone is just as sharp as ISM. What share of the array's light does
 # it get over a whole scan of one molecule, in per cent? It is number 11 in `light_on_array`.
+# Scanning the beam is the same as putting the molecule at each place of a grid in turn.
 
 # %%
 share_percent = ...
@@ -206,13 +210,14 @@ sf.course.check("2.2", best_share)
 # %% [markdown]
 # <details><summary>Solution</summary>
 #
-# By 0.39. The product of two Gaussians lies nearer to the narrower one, at the share $w_{exc}^2 /
-# (w_{exc}^2 + w_{det}^2)$.
+# By 0.39. The product of two Gaussians lies nearer to the narrower one, at the share
+# $400^2 / (400^2 + 500^2)$.
 #
 # ```python
 # shares = np.linspace(0, 1, 101)
 # peaks = [pictures(share, detection_fwhm_nm=500).sum(axis=0).max() for share in shares]
 # plt.plot(shares, peaks)
+# plt.gca().set(xlabel="share of d", ylabel="height of the sum")
 # best_share = shares[np.argmax(peaks)]
 # sf.course.check("2.2", best_share)
 # ```
@@ -220,23 +225,26 @@ sf.course.check("2.2", best_share)
 # </details>
 
 # %% [markdown]
-# **2.3** A simulation knows the truth. How far is `result["shift"]` from `scan.truth["shift"]`,
-# for the elements that `result.used` marks? Give the root mean square, in nm.
+# **2.3** Elements 11 and 12 are neighbours. How far apart do their pictures lie, in nm? Predict it
+# from the pitch. Then measure it: `result["shift"].sel(detector=12)` is one shift, as (y, x).
 
 # %%
-miss_nm = ...
-sf.course.check("2.3", miss_nm)
+apart_nm = ...
+sf.course.check("2.3", apart_nm)
 
 # %% [markdown]
 # <details><summary>Solution</summary>
 #
-# A few nanometres, which is a small part of a 50 nm pixel.
+# About 100 nm, which is half the pitch. A simulation knows the truth, so we can check that too.
 #
 # ```python
-# miss = (result["shift"] - scan.truth["shift"]).where(result.used)
-# miss_nm = float(np.sqrt((miss**2).mean()))
-# print(f"{miss_nm:.1f} nm, on shifts of up to {abs(scan.truth['shift']).max():.0f} nm")
-# sf.course.check("2.3", miss_nm)
+# def apart(shift):
+#     return np.linalg.norm(shift.sel(detector=12) - shift.sel(detector=11))
+#
+#
+# apart_nm = apart(result["shift"])
+# print(f"measured {apart_nm:.1f} nm, true {apart(scan.truth['shift']):.1f} nm")
+# sf.course.check("2.3", apart_nm)
 # ```
 #
 # </details>

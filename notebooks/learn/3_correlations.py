@@ -86,13 +86,13 @@ def unfiltered(counts):
 
 # %% jupyter={"source_hidden": true}
 # Draws the curves, here and below.
-def show(*cases, top=0.06):
+def draw(*cases, top=0.06):
     """Plot the auto- and cross-correlation of each case: a title, and its C."""
     fig, axes = plt.subplots(1, len(cases), figsize=(7, 2.4), sharey=True, squeeze=False)
     for ax, (title, curves) in zip(axes[0], cases, strict=True):
         ax.axhline(0, color="0.7", lw=0.6)
-        ax.plot(delays, curves.sel(i=0, j=0), "o-", color="C0", label="auto")
-        ax.plot(delays, curves.sel(i=0, j=1), "s-", color="C1", label="cross")
+        ax.plot(delays, curves.sel(i=0, j=0), "o-", color="C1", label="auto")
+        ax.plot(delays, curves.sel(i=0, j=1), "s-", color="C0", label="cross")
         ax.set_xscale("symlog", linthresh=2.5, linscale=0.4)
         ax.set(xticks=[0, 2.5, 10, 100, 500], xticklabels=[0, 2.5, 10, 100, 500])
         ax.set(xlim=(-0.5, 600), ylim=(-0.15 * top, top), xlabel="delay (µs)", title=title)
@@ -103,7 +103,7 @@ def show(*cases, top=0.06):
 
 
 # %%
-fig = show(("Steady light, perfect detectors", unfiltered(counts)), top=0.55)
+fig = draw(("Steady light, perfect detectors", unfiltered(counts)), top=0.55)
 
 # %% [markdown]
 # ## Shot noise
@@ -129,7 +129,7 @@ def echo(times, detector, chance, delay_us, on_other, seed):
 
 
 clicks = echo(*photons(steady), chance=0.1, delay_us=3, on_other=False, seed=1)
-fig = show(("With afterpulsing", unfiltered(binned(*clicks))))
+fig = draw(("With afterpulsing", unfiltered(binned(*clicks))))
 
 # %% [markdown]
 # The autocorrelation now decays over microseconds, just as a blinking dye's would. The
@@ -181,12 +181,14 @@ def gate(times, detector):
 
 
 clicks = echo(*clicks, chance=0.04, delay_us=0.001, on_other=True, seed=2)
-fig = show(
+fig = draw(
     ("With crosstalk too", unfiltered(binned(*clicks))),
     ("After the gate", unfiltered(binned(*gate(*clicks)))),
 )
 
 # %% [markdown]
+# Crosstalk put a spike into the cross-correlation at zero delay, and the gate has removed it.
+#
 # ## Wobble, and the filter
 #
 # The mains make the scanning mirrors tremble at 100 Hz. On the flank of a bright feature the
@@ -211,7 +213,7 @@ def record(rate):
 
 wobble = 1 + 0.35 * np.sin(2 * np.pi * 100e-6 * t)
 counts = binned(*gate(*record(steady * wobble)))
-fig = show(("With wobble too", unfiltered(counts)), ("After the filter", filtered(counts)))
+fig = draw(("With wobble too", unfiltered(counts)), ("After the filter", filtered(counts)))
 
 # %% [markdown]
 # The cross-correlation is back at zero, as it should be for steady light.
@@ -230,7 +232,7 @@ before = ("Blinking, with every fault", unfiltered(counts))
 
 
 def compare(cutoff_hz=250):
-    return show(before, (f"Filtered at {cutoff_hz:.0f} Hz", filtered(counts, cutoff_hz)))
+    return draw(before, (f"Filtered at {cutoff_hz:.0f} Hz", filtered(counts, cutoff_hz)))
 
 
 sf.runner.explore(compare, cutoff_hz=[0, 50, 100, 150, 250, 500, 1000, 2000])
@@ -264,8 +266,8 @@ fit
 fig, ax = plt.subplots(figsize=(7, 2.6))
 curves = filtered(counts)
 ours = curves.sel(i=0, j=1) + curves.sel(i=1, j=0)  # the library adds both orders of each pair
-ax.plot(delays[1:], ours[1:], "s", color="C1", label="the reference")
-ax.plot(data.delay[1:], data.correlation[1:], color="C0", label="the fast path")
+ax.plot(delays[1:], ours[1:], "s", color="C0", label="the reference")
+ax.plot(data.delay[1:], data.correlation[1:], color="C2", label="the fast path")
 ax.plot(fit.curve.delay, fit.curve, "k--", label="its fit")
 ax.set(xlabel="delay (µs)", ylabel="C (counts² / bin²)")
 ax.legend()
@@ -274,11 +276,12 @@ sf.plot.stamp(fig)
 # %% [markdown]
 # ## Why a real scan's autocorrelation looks tiny
 #
-# So far the autocorrelation lay above the cross-correlation. Now look at the overview of a scan
-# with the whole array. In its lower left panel the autocorrelation is tiny, and mostly negative.
+# So far the autocorrelation lay on or above the cross-correlation. Now scan a cell with the whole
+# array. `sf.show` gives a result's verdict and pictures; the next lessons explain its images. Look
+# at the panel "Correlation": there the autocorrelation is tiny, and mostly negative.
 
 # %%
-cell = sf.reconstruct(sf.simulate.scan("af647_cell", dwell_ms=3, power_uw=2, repeats=1))
+cell = sf.reconstruct(sf.simulate.scan("af647_cell", pixels=(48, 48), repeats=1))
 sf.show(cell)
 
 # %% [markdown]
@@ -297,9 +300,8 @@ print(f"{n} autocorrelations, against {n * (n - 1)} cross-correlations")
 removed = 250 / 200_000  # bins of 2.5 µs hold frequencies up to 200 kHz
 trough = -removed * cell.autocorrelation.sel(delay=0)
 found = cell.autocorrelation.sel(delay=slice(200, 500)).mean()
-print(
-    f"Shot noise alone would leave about {trough:.1f}; from 200 µs on, the curve is at {found:.1f}"
-)
+print(f"Shot noise alone would leave a trough of {trough:.1f}.")
+print(f"From 200 µs on, the autocorrelation is at {found:.1f}.")
 
 # %% [markdown]
 # ## Exercises
@@ -333,7 +335,7 @@ sf.course.check("3.1", lost_percent)
 
 # %% [markdown]
 # **3.2** Let steady light wobble as before, but at 300 Hz. How large is the filtered
-# cross-correlation at delays up to 50 µs?
+# cross-correlation, on average over the delays up to 50 µs?
 
 # %%
 false_signal = ...
@@ -348,7 +350,7 @@ sf.course.check("3.2", false_signal)
 # ```python
 # fast = 1 + 0.35 * np.sin(2 * np.pi * 300e-6 * t)
 # curves = filtered(binned(*photons(steady * fast)))
-# fig = show(("Wobble at 300 Hz, after the filter", curves))
+# fig = draw(("Wobble at 300 Hz, after the filter", curves))
 # false_signal = curves.sel(i=0, j=1, delay=slice(2.5, 50)).mean()
 # sf.course.check("3.2", false_signal)
 # ```
@@ -356,8 +358,8 @@ sf.course.check("3.2", false_signal)
 # </details>
 
 # %% [markdown]
-# **3.3** Fit `data` with `model="plain"`, an exponential that knows nothing of the filter. The
-# true time is 50 µs. What does it find, in µs? Guess first whether it is more or less.
+# **3.3** Call `sf.fit_decay` as before, but with `model="plain"`: an exponential that knows nothing
+# of the filter. The true time is 50 µs. What does it find, in µs? Guess first: more, or less?
 
 # %%
 plain_us = ...
@@ -366,7 +368,7 @@ sf.course.check("3.3", plain_us)
 # %% [markdown]
 # <details><summary>Solution</summary>
 #
-# About 38 µs. The filter pulls the curve down, so it seems to die away sooner.
+# About 40 µs. The filter pulls the curve down, so it seems to die away sooner.
 #
 # ```python
 # plain_us = sf.fit_decay(data, components=1, model="plain").times_us[0]

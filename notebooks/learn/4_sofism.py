@@ -32,7 +32,8 @@ sf.plot.use_style()
 # $$C_{ij}(x, \tau) = \langle\delta s(t)\,\delta s(t + \tau)\rangle\;U_i(x)\,U_j(x)$$
 #
 # Once more we have a product of two Gaussians. It is $\sqrt{2}$ times narrower again, and lies
-# halfway between them, at $(\nu_i + \nu_j)/2$. The pair acts as a **virtual detector**.
+# halfway between them, at $(\nu_i + \nu_j)/2$. The pair acts as a **virtual detector**. Many pairs
+# share a midpoint, so the picture below has fewer dots than pairs.
 
 # %%
 x = np.arange(-1500, 1501, 10.0)  # nm
@@ -85,7 +86,7 @@ sf.course.source(sf.reference.sum_pairs)
 
 # %%
 z = np.arange(-1600, 1601, 20.0)  # nm
-w = np.sqrt(1 + (z[:, None] / 850) ** 2)  # 850 nm is the Rayleigh range of our beam
+w = np.sqrt(1 + (z[:, None] / 850) ** 2)  # our beam is √2 times wider at a depth of 850 nm
 ism = (psf(x / w) / w**2) ** 2  # excitation times detection, as (z, x)
 sofism = ism**2
 
@@ -112,8 +113,8 @@ sf.plot.stamp(fig)
 # ## Fourier reweighting, and its ringing
 #
 # An image is a sum of waves. The microscope passes coarse waves fully and fine ones faintly, by
-# a factor $T(k)$ that is called the optical transfer function (OTF). Since we know $T$, we can
-# turn the faint waves up again:
+# a factor $T(k)$ that is called the optical transfer function (OTF). We take that of the
+# SOFISM PSF. Since we know it, we can turn the faint waves up again:
 #
 # $$W(k) = \frac{1}{T(k) + \varepsilon}$$
 #
@@ -166,9 +167,8 @@ sf.runner.explore(
 # ## The same with photons
 #
 # `reconstruct` takes every step of these four lessons: gate, bins, filter, correlations, shifts,
-# reassignment and reweighting. All the images come from the same photons.
-# `sf.reference.reconstruct` takes the paper's form of these steps in plain NumPy, and you can now
-# read it.
+# reassignment and reweighting. All the images come from the same photons. The verdict above them
+# says whether the sample blinks at all, and how far the signal stands above its noise.
 
 # %%
 scan = sf.simulate.scan("af647_cell", repeats=3)
@@ -176,9 +176,19 @@ result = sf.reconstruct(scan)
 sf.show(result)
 
 # %% [markdown]
-# From CLSM to reweighted SOFISM the filaments get thinner, and the haze between them fades. The
+# From CLSM to reweighted SOFISM the filaments get thinner, and the glow between them fades. The
 # images also get grainier. That is the price of SOFISM, and the subject of the next lesson. The
 # fifth, restored image is the subject of lesson 6.
+#
+# **Try it.** Lay the line below across two filaments that run side by side. Which images show a dip
+# between them? Move along them: a dip that comes and goes may be noise.
+
+# %%
+sf.show_section(result)
+
+# %% [markdown]
+# You can now read the whole method: `sf.course.source(sf.reference.reconstruct)` shows it. It keeps
+# to the paper, which takes the square of ISM's OTF for $T$. That rings more than our choice.
 #
 # ## Exercises
 #
@@ -234,8 +244,9 @@ sf.course.check("4.2", dip_percent)
 # </details>
 
 # %% [markdown]
-# **4.3** Simulate the recipe `"filament"`, whose one filament runs along y. Average each image
-# over y, and measure its width with `sf.measure.fwhm`. How many times narrower is SOFISM than ISM?
+# **4.3** Simulate and reconstruct `"filament"` in place of `"af647_cell"`. Its one filament runs
+# along y. Average a result's images `.ism` and `.sofism` over y, and measure their widths with
+# `sf.measure.fwhm`. How many times narrower is SOFISM than ISM?
 
 # %%
 gain = ...

@@ -94,7 +94,7 @@ sf.plot.stamp(fig)
 # ## What it costs
 #
 # A plan needs a dye. These numbers are like those that the simulator assumes for Alexa Fluor 647,
-# with its two blinking times. Your dye will have its own.
+# with two blinking times of equal weight. Your dye will have its own.
 
 # %%
 dye = {
@@ -122,7 +122,7 @@ for power in 0.3, 3, 30, 100:
 # %% [markdown]
 # - **Saturation.** At 20 µW a molecule has half of the greatest rate that it can reach. From 3 to
 #   30 µW, ten times the power gives under five times the rate.
-# - **Dark states** fill as the power rises. In dim light this dye is mostly on, and hardly blinks.
+# - **Dark states** fill as the power rises. In dim light this dye is mostly on, so it blinks less.
 # - **Bleaching** keeps rising in proportion. A molecule is lit not for one dwell, but for the 75
 #   pixels that the spot covers. Each repeat is dimmer than the last, and adds less.
 #
@@ -131,8 +131,8 @@ for power in 0.3, 3, 30, 100:
 # - **Lost time and lost signal.** The first 0.3 and the last 0.1 ms of each dwell are cut off while
 #   the mirrors move, and the filter removes all below 250 Hz.
 # - **Reassignment pools dwells.** A pixel of the image takes its pairs from about 20 neighbouring
-#   dwells. It gets no more photons by that, but it sees 20 times as many blinks. So the blinking's
-#   own noise falls by $\sqrt{20}$.
+#   dwells. It gets no more photons by that, but it sees 20 times as many blinks. So in the squared
+#   noise, $(1 + S)^2 = 1 + 2S + S^2$, the two terms that come from blinking fall 20-fold.
 
 
 # %%
@@ -141,11 +141,11 @@ def plan(power_uw, dwell_ms=10, repeats=5, times_us=dye["times_us"]):
     rate_khz, on_fraction, bleach_per_s = dye_at(power_uw)
     signal = np.mean([strength(rate_khz, time, on_fraction) for time in times_us], axis=0)
     signal[f < 250] = 0
-    noise = 1 + signal / np.sqrt(20)
+    noise = np.sqrt(1 + (2 * signal + signal**2) / 20)
 
     dose = bleach_per_s * 75 * dwell_ms / 1000  # for each repeat
     left = np.exp(-dose * np.arange(repeats))
-    useful_repeats = left.sum() ** 2 / (left**2).sum()
+    useful_repeats = left.sum() ** 2 / (left**2).sum()  # signal and noise both go as what is left
     return predicted_snr(signal, noise, (dwell_ms - 0.4) * useful_repeats), np.exp(-dose * repeats)
 
 
@@ -175,7 +175,7 @@ sf.runner.explore(show_plan, dwell_ms=[1, 2, 5, 10, 20], repeats=range(1, 21), s
 # The best power is a broad hill, and at its top most molecules are lost. So stay on the hill's low
 # side; the paper used 3 µW.
 #
-# **Try it.** Find a plan that reaches an SNR of 25 and keeps half of the molecules. How long does
+# **Try it.** Find a plan that reaches an SNR of 30 and keeps half of the molecules. How long does
 # it take? And with a slow blinking time of 3000 µs?
 #
 # ## Rehearse it on the simulator
@@ -186,20 +186,25 @@ sf.runner.explore(show_plan, dwell_ms=[1, 2, 5, 10, 20], repeats=range(1, 21), s
 
 # %%
 setup = {"pixels": (64, 21), "dye": dye, "optics": {"clsm_fwhm_nm": 384}}
-results, misses = {}, []
-for power in 1, 3, 10, 30:
-    scan = sf.simulate.scan("filament", power_uw=power, **setup)
-    results[power] = sf.reconstruct(scan, restore=False)
-    ridge = results[power].sel(x=500, y=slice(400, 2750))
+scans = {power: sf.simulate.scan("filament", power_uw=power, **setup) for power in (1, 3, 10, 30)}
+results = {power: sf.reconstruct(scan, restore=False) for power, scan in scans.items()}
+
+# %%
+for power, result in results.items():
+    ridge = result.sel(x=500, y=slice(400, 2750))  # in nm
     rehearsed, planned = float(ridge.sofism.mean() / ridge.sofism_error.mean()), plan(power)[0]
-    misses.append(abs(planned / rehearsed - 1))
-    print(f"{power:2} µW: planned SNR {planned:4.1f}, rehearsed {rehearsed:4.1f}")
-print(f"The plan is off by at most {max(misses):.0%}.")
+    miss = planned / rehearsed - 1
+    print(f"{power:2} µW: planned SNR {planned:4.1f}, rehearsed {rehearsed:4.1f} ({miss:+.0%})")
+
+# %% [markdown]
+# The plan is right to within a quarter, which is enough to choose a power. Part of the gap is that
+# the library sums delays only up to about 250 µs. That loses signal in dim light, and sheds the
+# slow blinking's noise in bright light. Now look at the images.
 
 # %% jupyter={"source_hidden": true}
 # Draws the true image, the four rehearsals, and their bleaching.
 fig, axes = plt.subplots(1, 6, figsize=(8.5, 3.4), width_ratios=[1, 1, 1, 1, 1, 2.6])
-truth = sf.course.true_image(scan, float(scan.truth.fwhm.sel(psf="sofism")))
+truth = sf.course.true_image(scans[1], float(scans[1].truth.fwhm.sel(psf="sofism")))
 sf.plot.image(axes[0], truth, "True image")
 for ax, (power, result) in zip(axes[1:], results.items(), strict=False):
     sf.plot.image(ax, result.sofism, f"{power} µW", bar=False)
@@ -214,7 +219,7 @@ sf.plot.stamp(fig)
 # The true image is what SOFISM would show with no noise and no bleaching. At 1 µW the filament is
 # grainy. At 30 µW the SNR is far higher, but **the image is wrong**: the even filament has turned
 # patchy, because a few molecules happened to outlast the rest. An error bar measures the noise, and
-# not the damage. Beyond 30 µW so few are left that the plan is too hopeful about the SNR as well.
+# not the damage, and so does the plan's SNR. That is why the plan also counts the survivors.
 #
 # ## Exercises
 #
@@ -255,13 +260,14 @@ sf.course.check("5.2", best_us)
 # %% [markdown]
 # <details><summary>Solution</summary>
 #
-# About 90 µs, on a broad hill. Faster blinks hold too few photons. Of slower ones there are too
+# About 80 µs, on a broad hill. Faster blinks hold too few photons. Of slower ones there are too
 # few, and the filter takes them.
 #
 # ```python
 # times = np.geomspace(1, 1000, 100)
 # snr = [plan(3, times_us=[time])[0] for time in times]
 # plt.semilogx(times, snr)
+# plt.gca().set(xlabel="blinking time (µs)", ylabel="SNR")
 # best_us = times[np.argmax(snr)]
 # sf.course.check("5.2", best_us)
 # ```

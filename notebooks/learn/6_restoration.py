@@ -55,14 +55,16 @@ right.legend()
 sf.plot.stamp(fig)
 
 # %% [markdown]
-# The shot noise hides the difference. The photons alone cannot choose, so any method that gives one
-# sharp answer has used something else: a belief about samples, which is called a **prior**.
+# The shot noise all but hides the difference, and countless other samples fit as well. The photons
+# alone cannot choose, so any method that gives one sharp answer has used something else: a belief
+# about samples, which is called a **prior**.
 #
 # ## The mildest prior: no negative light
 #
 # Reweighting, in lesson 4, drew dips below zero, which no sample has. The method of Richardson and
 # Lucy cannot. It starts from an even guess, blurs it, and compares that with the counts. Then it
-# *multiplies* the guess by how much light is lacking, so the guess stays positive.
+# *multiplies* the guess by how much light is lacking, so the guess stays positive. We try it on the
+# pair, and on a wide and perfectly even band beside it.
 
 
 # %%
@@ -75,7 +77,7 @@ def deconvolve(counts, steps, fwhm_nm=350):
     return guess
 
 
-band = 250.0 * (abs(x - 800) <= 600)  # wide and perfectly even
+band = 250.0 * (abs(x - 800) <= 600)
 sample = pair + band
 
 
@@ -104,10 +106,12 @@ sf.runner.explore(show_steps, steps=[1, 10, 100, 300, 1000, 5000], haze=[0, 10, 
 # sample that would need negative light there.
 #
 # **How it deceives:** the even band has grown beads, and they look just as real. Left to run, the
-# method turns everything into points, and so it is right about points.
+# method breaks everything into points. That happens to be right for the pair, but it would split
+# the strip too, if less deeply.
 #
 # **Try it.** Is there a number of steps that parts the pair and leaves the band smooth? Then add
-# haze. Where nothing is dark, the prior forbids nothing, and buys nothing.
+# haze, which is light from other depths. Where nothing is dark, the prior forbids little: the pair
+# takes many more steps to part, and meanwhile the beads grow.
 #
 # ## A test that needs no truth
 #
@@ -142,7 +146,7 @@ sf.plot.stamp(fig)
 #
 # ## The same with photons
 #
-# The library's **restored** image is made in this way. It fits the counts and the correlations
+# The library's **restored** image rests on the same prior. It fits the counts and the correlations
 # together, allows for haze from other depths, and measures the PSF on the scan itself. It fits two
 # halves, and uses how well each predicts the other to decide when to stop. Their difference gives
 # `restored_error`. Here are three pairs of lines, 120, 180 and 260 nm apart.
@@ -153,6 +157,14 @@ optics = {"clsm_fwhm_nm": 384}
 scan = sf.simulate.scan("line_pairs", pixels=(20, 96), repeats=3, sample=lines, optics=optics)
 result = sf.reconstruct(scan)
 
+bright = result.restored > result.restored.max() / 2
+noise = (result.restored_error / result.restored).where(bright).median()
+print(f"A bright pixel of the restored image has an error of about {noise:.0%}.")
+
+# %% [markdown]
+# Now we mislead it on purpose, with a PSF that is too wide, and lay both answers beside the truth.
+
+# %%
 true_nm = float(scan.truth.fwhm.sel(psf="ism"))
 print(f"The PSF is {true_nm:.0f} nm wide; the scan shows {result.restored.psf_fwhm:.0f} nm.")
 misled = sf.imaging.restore(result, sf.imaging.gaussian_psf(1.3 * true_nm))
@@ -175,10 +187,10 @@ axes[-1, 1].set_xlabel("x (nm)")
 sf.plot.stamp(fig)
 
 # %% [markdown]
-# The restored image parts the middle pair, and has less grain than reweighted SOFISM. But the last
-# row is the crispest of all, and it is false: it shows pairs as single thin lines. So:
+# The restored image shows lines that ISM cannot part, with less grain than reweighted SOFISM. But
+# the last row looks just as crisp, and it is false: it draws a close pair as one thin line. So:
 #
-# - Show a restored image beside ISM or SOFISM, which assume nothing about the sample.
+# - Show a restored image beside ISM or SOFISM, which need no prior.
 # - Believe no detail that is within `restored_error`, and remember that this is the noise alone.
 # - Check the PSF on a bead, and try the method on a sample that you know.
 #
@@ -188,9 +200,9 @@ sf.plot.stamp(fig)
 # tells you how you did. A solution's code can be pasted into the same cell.
 
 # %% [markdown]
-# **6.1** Deconvolve the noise-free image of one point, `blur() @ point`, with 10 steps and with
-# 300. How many times narrower is the second? The height of a peak is a measure of that, since the
-# light stays the same. Take `point = 1000.0 * (x == 0)`.
+# **6.1** Take `point = 1000.0 * (x == 0)`. Deconvolve its noise-free image, `blur() @ point`, with
+# 10 steps and with 300. How many times narrower is the second? The light stays the same, so you
+# can compare the heights of the two peaks.
 
 # %%
 narrower = ...
@@ -199,13 +211,16 @@ sf.course.check("6.1", narrower)
 # %% [markdown]
 # <details><summary>Solution</summary>
 #
-# About 2.2 times, from the very same image, and it goes on narrowing. So the width of a
+# About 2.8 times, from the very same image, and it goes on narrowing. So the width of a
 # deconvolved point measures your patience, and not the resolution.
 #
 # ```python
 # point = 1000.0 * (x == 0)
 # early, late = deconvolve(blur() @ point, 10), deconvolve(blur() @ point, 300)
-# plt.plot(x, early, x, late)
+# plt.plot(x, early, label="10 steps")
+# plt.plot(x, late, label="300 steps")
+# plt.gca().set(xlim=(-500, 500), xlabel="x (nm)", ylabel="photons in a pixel")
+# plt.legend()
 # narrower = late.max() / early.max()
 # sf.course.check("6.1", narrower)
 # ```
@@ -228,7 +243,10 @@ sf.course.check("6.2", peaks)
 #
 # ```python
 # found = deconvolve(blur() @ strip, 5000)
-# plt.plot(x, strip, x, found)
+# plt.plot(x, strip, label="sample")
+# plt.plot(x, found, label="deconvolved")
+# plt.gca().set(xlim=(-1600, -600), xlabel="x (nm)", ylabel="photons in a pixel")
+# plt.legend()
 # is_peak = np.diff(np.sign(np.diff(found))) < 0
 # peaks = np.sum(is_peak & (found[1:-1] > found.max() / 2))
 # sf.course.check("6.2", peaks)
@@ -247,12 +265,15 @@ sf.course.check("6.3", peaks)
 # %% [markdown]
 # <details><summary>Solution</summary>
 #
-# One. The haze lets the guess ring without going negative, so the prior no longer helps. That is
+# One. The haze lets the guess ring without going negative, so the prior helps far less. That is
 # why removing haze matters so much.
 #
 # ```python
 # found = deconvolve(blur() @ (pair + 100), 1000)
-# plt.plot(x, deconvolve(blur() @ pair, 1000), x, found)
+# plt.plot(x, deconvolve(blur() @ pair, 1000), label="in the dark")
+# plt.plot(x, found, label="on haze")
+# plt.gca().set(xlim=(-2000, 0), xlabel="x (nm)", ylabel="photons in a pixel")
+# plt.legend()
 # is_peak = np.diff(np.sign(np.diff(found))) < 0
 # peaks = np.sum(is_peak & (found[1:-1] > found.max() / 2))
 # sf.course.check("6.3", peaks)

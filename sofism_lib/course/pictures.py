@@ -15,8 +15,9 @@ from ..scan import Scan
 if TYPE_CHECKING:
     from IPython.display import Code
 
-_LENSES = [(5.8, 4, 0), (8.3, 4, 0), (5.2, 0, 0), (6.3, 0, 0), (10.5, 2.4, 90)]  # x, y, turn
-_MIRRORS = [(3.5, 2, 1, "0.6"), (3.5, 4, 1, "k"), (10.5, 4, -1, "k"), (3.5, 0, -1, "k")]
+# Each part's x and y, and then how it is turned and drawn.
+_LENSES = [(5.8, 4.0, 0), (8.3, 4.0, 0), (5.2, 0.0, 0), (6.3, 0.0, 0), (10.5, 2.4, 90)]
+_MIRRORS = [(3.5, 2.0, 1, "0.6"), (3.5, 4.0, 1, "k"), (10.5, 4.0, -1, "k"), (3.5, 0.0, -1, "k")]
 _NAMES = [
     (3.5, 4.75, "center", "galvo mirrors (x, y)"),
     (5.8, 4.75, "center", "scan lens"),
