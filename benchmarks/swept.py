@@ -61,7 +61,7 @@ def main() -> None:
     table("Swept scan | Photons | Seconds on the pixels | Seconds to analyse | Peak MB", rows)
 
     ways = [(4, "swept"), (20, "swept"), (500, "swept"), (2000, "swept"), (8000, "stepped")]
-    rows = [" | ".join([f"{nm} nm", *(gain(nm, *way) for way in ways)]) for nm in (451, 280)]
+    rows = [" | ".join([f"{nm} nm", *(gain(nm, *way) for way in ways)]) for nm in (384, 280)]
     table(" | ".join(["A point's CLSM width", *(f"{us} µs, {beam}" for us, beam in ways)]), rows)
 
 

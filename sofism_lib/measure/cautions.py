@@ -69,8 +69,9 @@ def about_contrast(scan: Scan, plan: Plan, result: xr.Dataset, blinking: Blinkin
     false = abs(blinking.hum.signal)
     if plan.beam == "swept" and abs(1e-6 * blinking.hum.hz * pixel_us(scan) - 1) < _PIXEL_BEAT:
         yield (
-            "The light changes once in each pixel, so the beam may step although only its lines "
-            "are marked. That fakes signal along a line. If it does step, give beam = 'stepped'."
+            f"An oscillation near {blinking.hum.hz:.0f} Hz comes about once in each pixel, so the "
+            "beam may step although only its lines are marked. That fakes signal along a line. If "
+            "it does step, give beam = 'stepped'; if not, look for a laser that ripples."
         )
     elif blinking.hum.cancels:
         yield Fault(

@@ -47,10 +47,10 @@ class Unlike(NamedTuple):
     def warning(self) -> str:
         """What to tell the user."""
         return (
-            f"The repeats are unlike: {self.share:.0%} of the light differs between repeats "
-            f"{self.earlier} and {self.later}, counted from 0, beyond what noise, drift and "
-            "bleaching explain. They may be planes of a z-stack or different scans, and their sum "
-            "can show what is in none of them. Analyse each alone, with `sofism batch`."
+            f"The repeats are unlike: at least {self.share:.0%} of the light differs between "
+            f"repeats {self.earlier} and {self.later}, counted from 0, beyond what noise, "
+            "drift and bleaching explain. They may be planes of a z-stack or different scans, and "
+            "their sum can show what is in none of them. Analyse each alone, with `sofism batch`."
         )
 
 

@@ -189,7 +189,8 @@ def test_full_dead_time_correction_restores_what_the_papers_leaves():
 def test_third_order_narrows_a_bright_emitter():
     scan = sf.simulate.scan(
         sample={"kind": "points", "points_nm": [[0, 30]], "molecules_per_um2": 0, "width_nm": 0},
-        dye={"on_fraction": 0.2, "brightness_khz_per_uw": 500},
+        dye={"on_fraction": 0.2, "brightness_khz_per_uw": 500, "times_us": [8.5, 115]},
+        optics={"clsm_fwhm_nm": 451},
         pixels=(15, 21),
         repeats=3,
         faults=False,

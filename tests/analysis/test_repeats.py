@@ -84,7 +84,7 @@ def test_a_slow_walk_through_the_focus_is_found(order):
 
 @pytest.mark.parametrize("recipe", ["af555_cell", "af647_cell", "af647_sparse", "filament"])
 def test_simulated_drift_and_bleaching_are_no_cause(recipe):
-    faults = {"scanner": {"drift_nm": 50}, "dye": {"bleach_per_s": 5}}
+    faults = {"scanner": {"drift_nm": 50}, "dye": {"bleach_per_s": 8}}
     scan = sf.simulate.scan(recipe, pixels=(20, 26), dwell_ms=1, repeats=5, **faults)
     data = sf.correlate(scan, **QUICK)
     assert "Heavy bleaching" in data.warnings and "unlike" not in data.warnings
@@ -93,7 +93,8 @@ def test_simulated_drift_and_bleaching_are_no_cause(recipe):
 def test_two_samples_are_not_blamed_on_bleaching(tmp_path):
     for name, angle_deg, labels in ("a", 20, 900), ("b", 110, 200):
         sample = {"angle_deg": angle_deg, "labels_per_um": labels}
-        sf.simulate.write(tmp_path / name, "filament", dwell_ms=1, repeats=2, sample=sample)
+        how = {"dwell_ms": 1, "repeats": 2, "optics": {"clsm_fwhm_nm": 451}}
+        sf.simulate.write(tmp_path / name, "filament", sample=sample, **how)
     result = sf.reconstruct(sf.read([tmp_path / "a", tmp_path / "b"]), bin_us=10)
     first, *others = result.warnings.splitlines()
     assert "z-stack or different scans" in first and "sofism batch" in first

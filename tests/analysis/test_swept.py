@@ -1,7 +1,7 @@
 """SOFISM under a beam that sweeps: planted truths, steady controls and real photons."""
 
 from dataclasses import replace
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pytest
@@ -36,14 +36,19 @@ def width_nm(image):
 
 @pytest.mark.parametrize(("pixel_us", "frames"), [(4, 800), (20, 160), (500, 8), (2000, 2)])
 def test_the_gain_and_the_errors(pixel_us, frames):
-    how = {"pixels": (20, 32), "power_uw": 10, "optics": {"clsm_fwhm_nm": 451}}
-    one, two = (
-        sf.reconstruct(filament(pixel_us, frames, seed, **how), restore=False) for seed in (1, 2)
-    )
-    assert one.beam == "swept" and one.verdict == two.verdict == "blinking"
-    assert width_nm(one.clsm + two.clsm) / width_nm(one.sofism + two.sofism) >= 1.7
-    score = (one.sofism - two.sofism) / np.hypot(one.sofism_error, two.sofism_error)
-    assert 0.8 < score.where(sf.measure.feature_mask(one.clsm)).std() < 1.25
+    how = {"pixels": (20, 32), "power_uw": 10, "optics": {}}  # the paper's own
+    runs = [
+        sf.reconstruct(filament(pixel_us, frames, seed, **how), restore=False) for seed in range(4)
+    ]
+    assert {(run.beam, run.verdict) for run in runs} == {("swept", "blinking")}
+    clsm, sofism = (sum(run[name] for run in runs) for name in ("clsm", "sofism"))
+    assert width_nm(clsm) / width_nm(sofism) >= 1.7
+    # Neighbouring pixels share their noise, so one pair of runs tells the spread only to 0.1.
+    scores = [
+        (one.sofism - two.sofism) / np.hypot(one.sofism_error, two.sofism_error)
+        for one, two in combinations(runs, 2)
+    ]
+    assert 0.8 < xr.concat(scores, "pair").where(sf.measure.feature_mask(clsm)).std() < 1.25
 
 
 PIXELS_US = (2, 4, 20, 100, 500, 2000, 10_000)
@@ -85,7 +90,9 @@ def test_a_steady_dye_with_every_trouble_at_once():
 
 @pytest.mark.slow
 def test_300_steady_scans():
-    assert len(called_blinking(range(300))) <= 3
+    called = called_blinking(range(300))
+    print("Called blinking:", called)
+    assert len(called) <= 3
 
 
 def test_the_papers_way_warns_that_a_sweep_fakes_signal():
