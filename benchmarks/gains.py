@@ -1,6 +1,7 @@
 """Measure each improvement against the paper's way, on simulated scans. It takes a few minutes."""
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 import sofism_lib as sf
 
 simulate = sf.simulate.scan
+reconstruct = partial(sf.reconstruct, restore=False)  # restoration.py measures that image
 FIELD: dict[str, Any] = {"pixels": (44, 48)}
 
 
@@ -33,7 +35,7 @@ def weights_and_errors() -> None:
         scans = [simulate(recipe, repeats=repeats, seed=seed, **FIELD) for seed in (1, 2)]
         ratios = []
         for weights in ("flat", "matched"):
-            a, b = (sf.reconstruct(scan, delay_weights=weights) for scan in scans)
+            a, b = (reconstruct(scan, delay_weights=weights) for scan in scans)
             mask = sf.measure.feature_mask(a["ism"]).values
             one, two = (result["sofism"].values[mask] for result in (a, b))
             ratios.append(np.sqrt(2) / rms(one / one.mean() - two / two.mean()))
@@ -76,7 +78,7 @@ def drift() -> None:
         say(f"Drift error (nm), {name}: rms, worst", rms(misses), max(misses))
     across: dict[str, Any] = {"pixels": (48, 24), "sample": {"angle_deg": 0}}
     widths = [
-        sf.measure.fwhm(sf.reconstruct(scan, correct_drift=mend)["sofism"].mean("x"))
+        sf.measure.fwhm(reconstruct(scan, correct_drift=mend)["sofism"].mean("x"))
         for nm, mend in ((0, False), (100, False), (100, True))
         for scan in [simulate("filament", scanner={"drift_nm": nm}, **across)]
     ]
@@ -113,7 +115,7 @@ def filament() -> None:
         scans = [simulate("filament", seed=seed, **how) for seed in range(4)]
         for method in ("paper", "best"):
             rows = []
-            for result in (sf.reconstruct(scan, method=method) for scan in scans):
+            for result in (reconstruct(scan, method=method) for scan in scans):
                 along = "x" if "sample" in how else "y"
                 images = (
                     result[image].mean(along) for image in ("clsm", "ism", "sofism", "sofism_fr")
@@ -134,7 +136,7 @@ def epsilon() -> None:
     """The reweighted image's distance from the sample, for the chosen ε against 0.3."""
     for repeats, power_uw in ((1, 1), (1, 3), (5, 3)):
         scan = simulate(repeats=repeats, power_uw=power_uw, faults=False, **FIELD)
-        result, truth = sf.reconstruct(scan), scan.truth
+        result, truth = reconstruct(scan), scan.truth
         edges = [np.append(result[axis], result[axis][-1] + 50) - 25 for axis in "yx"]
         in_focus = abs(truth["emitter_z"]) < 300
         sample = np.histogram2d(*(truth[f"emitter_{axis}"][in_focus] for axis in "yx"), edges)[0]
