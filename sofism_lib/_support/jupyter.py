@@ -6,11 +6,11 @@ Jupyter paints all that goes to standard error red, so notes and progress take a
 import html
 import logging
 import sys
-from typing import Any
+from typing import Any, ClassVar
 
 # These classes keep Jupyter from typesetting the dollar signs in a file's name.
 PLAIN = 'class="tex2jax_ignore mathjax_ignore"'
-CLEARED = {"text/html": ""}  # all that is left of a `Status`
+CLEARED = {"text/html": ""}  # all that is left of a `Status`, or of a withdrawn note
 _NOTE_STYLE = "border-left: 3px solid #56B4E9; padding-left: 0.6em"
 
 
@@ -50,20 +50,28 @@ class Status:
 class Notes(logging.Handler):
     """Shows each warning under its cell, once, however often a loop there repeats it."""
 
+    _shown: ClassVar[dict[str, Any]] = {}  # each message under the running cell, and its handle
+
     def __init__(self) -> None:
         from IPython import get_ipython
 
         super().__init__(logging.WARNING)
-        self._shown: set[str] = set()
         get_ipython().events.register("pre_run_cell", lambda _cell: self._shown.clear())
 
     def emit(self, record: logging.LogRecord) -> None:
         """Show the record, unless the user has set up a log of their own."""
         from IPython.display import display
 
-        text = f"Note: {record.getMessage()}"
-        if text in self._shown or logging.getLogger().handlers:
+        message = record.getMessage()
+        if message in self._shown or logging.getLogger().handlers:
             return
-        self._shown.add(text)
+        text = f"Note: {message}"
         note = f'<div {PLAIN} style="{_NOTE_STYLE}">{html.escape(text)}</div>'
-        display({"text/plain": text, "text/html": note}, raw=True)
+        forms = {"text/plain": text, "text/html": note}
+        self._shown[message] = display(forms, raw=True, display_id=True)
+
+    @classmethod
+    def withdraw(cls, message: str) -> None:
+        """Take a note away from the running cell, which is about to say the same elsewhere."""
+        if handle := cls._shown.get(message):
+            handle.update(CLEARED, raw=True)

@@ -1,5 +1,6 @@
 """The one-page overview of a result."""
 
+import math
 import textwrap
 from collections.abc import Callable
 
@@ -8,13 +9,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._support.labels import in_order, name_of
+from .._support.labels import in_order, name_of, steps
 from ..measure.sentences import summary
 from . import panels
 from .style import ALL_TITLES, STYLE, plain, stamp
 
+Place = tuple[float, float, float, float]  # left, bottom, width and height
+
 _COLUMNS, _ROWS = 84, 20  # the text that fits beside the panels
 _MARGIN, _SHIFTS_WIDTH = 0.065, 0.21  # as shares of the figure's width
+_IMAGES_WIDTH, _IMAGES_HEIGHT = 0.984, 0.47  # the room for all images, as shares of the figure
+_GAP, _TITLE_HEIGHT = 0.008, 0.05  # what each image leaves free beside and above it
 _CUMULANTS = ("sofism", "sofism_fr")
 _THIRD_ORDER = 3
 
@@ -79,9 +84,8 @@ def _images(figure: Figure, result: xr.Dataset) -> None:
     names = ["clsm", "ism", *_CUMULANTS]
     if "restored" in result or result.attrs.get("restore"):
         names.append("restored")
-    pitch = 0.984 / len(names)
-    for column, name in enumerate(names):
-        axes = figure.add_axes((0.012 + pitch * column, 0.53, pitch - 0.008, 0.42))
+    for name, place in zip(names, _places(figure, result["clsm"], len(names)), strict=True):
+        axes = figure.add_axes(place)
         if name not in result:
             axes.set(title=ALL_TITLES[name], xticks=[], yticks=[], frame_on=False)
             axes.text(0.5, 0.5, "none: see the warnings", ha="center", color="0.4")
@@ -92,6 +96,28 @@ def _images(figure: Figure, result: xr.Dataset) -> None:
             if image.sum() < 0:  # as it is for a dye that is mostly on
                 image, title = -image, f"{title} (negated)"
         panels.image(axes, image, title)
+
+
+def _places(figure: Figure, image: xr.DataArray, count: int) -> list[Place]:
+    """Lay out `count` such images in the number of rows that draws them largest."""
+    field_height, field_width = steps(image) * (image.sizes["y"], image.sizes["x"])
+    aspect = field_width / field_height * figure.get_figheight() / figure.get_figwidth()
+
+    def cell(rows: int) -> tuple[float, float]:
+        return _IMAGES_WIDTH / math.ceil(count / rows), _IMAGES_HEIGHT / rows
+
+    def drawn_width(rows: int) -> float:
+        width, height = cell(rows)
+        return min(width - _GAP, (height - _TITLE_HEIGHT) * aspect)
+
+    rows = max(range(1, count + 1), key=drawn_width)
+    width, height = cell(rows)
+    places = []
+    for index in range(count):
+        row, column = divmod(index, math.ceil(count / rows))
+        left, bottom = 0.012 + width * column, 1 - height * (row + 1)
+        places.append((left, bottom, width - _GAP, height - _TITLE_HEIGHT))
+    return places
 
 
 def _curves(axes: Axes, result: xr.Dataset) -> None:

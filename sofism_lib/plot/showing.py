@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.backends import backend_registry
 
 from .._support.errors import InputError
-from .._support.jupyter import PLAIN, in_notebook
+from .._support.jupyter import PLAIN, Notes, in_notebook
 from ..measure.sentences import summary
 from ..result import open_result
 from .sheet import draw_sheet
@@ -71,6 +71,8 @@ def _under_the_cell(result: xr.Dataset) -> None:
 
     png = io.BytesIO()
     draw_sheet(result, with_words=False).savefig(png, format="png")
+    for warning in _warnings(result):
+        Notes.withdraw(warning)
     display(HTML(verdict_html(result, bool(result.attrs.get("simulated")))))
     display(Image(png.getvalue(), alt="The result's images, correlation and shifts"))
 

@@ -7,10 +7,12 @@ import nbformat
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 import sofism_lib as sf
 from sofism_lib._support import jupyter, progress
-from sofism_lib.plot import section
+from sofism_lib.plot import section, sheet
 
 RELEASED = Path(__file__).resolve().parents[1] / "released" / "67518f3"
 
@@ -38,6 +40,27 @@ def test_in_a_notebook_a_stored_result_shows_its_verdict_and_one_picture(tmp_pat
     words, picture = outputs
     assert "<h2>Verdict: " in words.data["text/html"]
     assert "image/png" in picture.data
+
+
+def test_a_warning_stands_once_in_a_cell_and_stays_with_its_result(tmp_path):
+    start = "import sofism_lib as sf; from sofism_lib.plot.showing import as_result\n"
+    start += f"result = as_result({str(RELEASED)!r})\n"
+    start += "from sofism_lib._support.errors import log\n"
+    start += "result.attrs['warnings'] = 'Too hot.'; log.warning('Too hot.')"
+    both = "log.warning('Too hot.'); log.warning('Another.'); sf.show(result)"
+    (earlier,), (note, words, _) = outputs_of(tmp_path, start, both)
+    assert earlier.data["text/plain"] == "Note: Too hot."
+    assert note.data["text/plain"] == "Note: Another."
+    assert "Too hot." in words.data["text/html"]
+
+
+@pytest.mark.parametrize(("shape", "rows"), [((30, 40), 1), ((96, 20), 1), ((20, 96), 2)])
+def test_the_images_of_a_wide_scan_take_more_rows(shape, rows):
+    image = xr.DataArray(np.ones(shape), {"y": np.arange(shape[0]), "x": np.arange(shape[1])})
+    figure = Figure((10, 5.6))
+    boxes = [Bbox.from_bounds(*place) for place in sheet._places(figure, image, 5)]
+    assert len({box.y0 for box in boxes}) == rows
+    assert all(box.count_overlaps(boxes) == 1 and box.x1 < 1 and box.y0 > 0.5 for box in boxes)
 
 
 def test_what_is_no_result_is_refused(small_scan):
