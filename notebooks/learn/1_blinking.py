@@ -49,7 +49,8 @@ s1, s2 = blink(20_000, seed=1), blink(20_000, seed=2)
 # ## A film of two molecules
 #
 # The microscope turns a point into its point-spread function (PSF), $U(x)$, which we take to be a
-# Gaussian. Each frame of a film is the sum of the spots of the molecules that are on:
+# Gaussian. Its width is its full width at half maximum (FWHM). Each frame of a film is the sum of
+# the spots of the molecules that are on:
 #
 # $$I(x, t) = s_1(t)\,U(x - x_1) + s_2(t)\,U(x - x_2)$$
 
@@ -84,7 +85,8 @@ sf.plot.stamp(fig)
 #
 # ## The variance squares the PSF
 #
-# Take the variance of each pixel in place of its mean. With $\delta s = s - \langle s\rangle$,
+# Take the variance of each pixel in place of its mean. Write $\langle\dots\rangle$ for the mean
+# over the frames, $\delta s = s - \langle s\rangle$ for a fluctuation, and $U_1$ for $U(x - x_1)$:
 #
 # $$\langle\delta I^2\rangle = \langle\delta s_1^2\rangle\,U_1^2
 # + \langle\delta s_2^2\rangle\,U_2^2 + 2\,\langle\delta s_1\,\delta s_2\rangle\,U_1 U_2$$
@@ -151,8 +153,9 @@ print(f"mean {wide:.0f} nm, variance {narrow:.0f} nm: {wide / narrow:.2f} times 
 #
 # A camera takes milliseconds for a frame. A confocal microscope visits one pixel at a time, and
 # stays there for only about 10 ms. That time is the **dwell**, and the blinking must be far faster.
-# In cells, the dye Alexa Fluor 647 has two dark states: one lasts some ten microseconds, and the
-# other some hundreds. Here is the library's model of it.
+# In cells, the dye Alexa Fluor 647 has two dark states: on average one lasts about 20 µs, and the
+# other about 500 µs, though a single stay can be several times longer. Those are the numbers of our
+# library `sf`, which simulates one molecule here.
 
 # %%
 trace = sf.simulate.blinking("af647_cell", duration_ms=10)
@@ -224,7 +227,7 @@ sf.course.check("1.2", peaks)
 # </details>
 
 # %% [markdown]
-# **1.3** Two molecules are far apart, and one is twice as bright as the other. How many times
+# **1.3** Two molecules are 1000 nm apart, and one is twice as bright as the other. How many times
 # higher is its peak in the variance? You can give `film` the state `2 * s2`.
 
 # %%

@@ -24,10 +24,11 @@ sf.plot.use_style()
 # %% [markdown]
 # ## The instrument
 #
-# This is the microscope of the paper's Fig. 1. It is an ordinary confocal one, except that an
-# array of 23 single-photon avalanche diodes (SPADs) stands where the pinhole would be. The
-# fluorescence goes back over the scanning mirrors, so the array's centre always looks at the
-# point that the laser lights. The laser is continuous-wave (CW): it shines without pulses.
+# This is the microscope of Beck and colleagues (arXiv:2606.16508, Fig. 1), whose work we call "the
+# paper". It is an ordinary confocal one, except that an array of 23 single-photon avalanche diodes
+# (SPADs) stands where the pinhole would be. We call each an element, or a detector. The
+# fluorescence goes back over the scanning mirrors, so the array's centre always looks at the point
+# that the laser lights. The laser is continuous-wave (CW): it shines without pulses.
 
 # %%
 sf.course.draw_microscope()
@@ -35,16 +36,16 @@ sf.course.draw_microscope()
 # %% [markdown]
 # ## The spot on the array
 #
-# We give every PSF's width as its full width at half maximum (FWHM). A perfect objective with a
-# numerical aperture (NA) of 1.4 would focus light of 640 nm to $0.51\,\lambda/\mathrm{NA}$, or
-# 233 nm. The paper's microscope is far from that limit: its confocal image of a thin filament is
-# 451 nm wide. So we take 400 nm. The gains that we shall find are ratios, and hold for a sharper
+# A perfect objective with a numerical aperture (NA) of 1.4 would focus light of 640 nm to
+# $0.51\,\lambda/\mathrm{NA}$, or 233 nm. The paper's microscope is far from that limit: its
+# confocal image of a thin filament is 451 nm wide. A point looks somewhat narrower than a filament,
+# so we take a round 400 nm. The gains that we shall find are ratios, and hold for a sharper
 # microscope too.
 #
-# The elements are 23 µm apart, in rows of 5, 4, 5, 4 and 5. The paper gives a bead's spot on
-# them as 80 µm across. That is its diameter at $1/e^2$ of the peak; its FWHM is 0.59 of that,
-# 47 µm, or two elements. That is our 400 nm, magnified. So, seen from the sample, the elements are
-# about 200 nm apart.
+# The elements are 23 µm apart, in rows of 5, 4, 5, 4 and 5. The paper gives a bead's spot on them
+# as 80 µm across. That is its diameter at $1/e^2$ of the peak; its FWHM is 0.59 of that, 47 µm, or
+# two elements. That is our 400 nm, magnified. So, seen from the sample, the elements are about
+# 200 nm apart. That distance is the **pitch**.
 #
 # Two things decide how much light an element gets from a molecule: how near the molecule is to
 # the laser's focus, and how near it is to the point at which the element looks.
@@ -92,7 +93,8 @@ sf.runner.explore(show_array, molecule_x_nm=range(-300, 301, 25))
 # ## Each element takes its own picture
 #
 # Neither: it is brightest halfway between. Now scan the beam, at position $x$, over a molecule at
-# 0. An element that looks at $x + d$ records the product of two PSFs $h$,
+# 0. An element that looks at $x + d$ records the product of two PSFs $h$, the laser's and its own.
+# That product takes the place of lesson 1's $U$:
 #
 # $$U_d(x) = h(x)\,h(x + d)$$
 #
@@ -140,8 +142,8 @@ def reassign(moved_by=0.5):
 sf.runner.explore(reassign, moved_by=[n / 10 for n in range(11)])
 
 # %% [markdown]
-# The sum is now as narrow as through the smallest pinhole, and taller than before, because no
-# light was lost. **Try it:** move the pictures too little, and too far.
+# The sum is now as narrow as through the smallest pinhole, and it still holds all the light, so it
+# is taller. **Try it:** move the pictures too little, and too far.
 
 # %% [markdown]
 # ## The same with photons
@@ -149,7 +151,8 @@ sf.runner.explore(reassign, moved_by=[n / 10 for n in range(11)])
 # In a real microscope the two PSFs differ, and the array is magnified and turned by amounts that
 # nobody knows exactly. So the shifts are *measured*, by sliding each element's picture over the
 # others until they match. Here the library scans microtubules in a simulated cell, and
-# `reconstruct` makes the images. Its first run is slow, since it compiles its code.
+# `reconstruct` makes the images. `repeats` is the number of times that the field is scanned. The
+# first run is slow, since it compiles its code.
 
 # %%
 scan = sf.simulate.scan("af647_cell", dwell_ms=3, repeats=1)
@@ -176,9 +179,10 @@ sf.plot.stamp(fig)
 # tells you how you did. A solution's code can be pasted into the same cell.
 
 # %% [markdown]
-# **2.1** The central element alone is just as sharp as ISM. What share of the array's light does
-# it get over a whole scan of one molecule, in per cent? It is number 11 in `light_on_array`.
-# Scanning the beam is the same as putting the molecule at each place of a grid in turn.
+# **2.1** The central element alone is just as sharp as ISM. What share of the array's light does it
+# get over a whole scan of one molecule, in per cent? Its light is `light_on_array(molecule)[11]`.
+# Scanning the beam is the same as putting the molecule at each place of a wide grid in y and x, in
+# turn.
 
 # %%
 share_percent = ...
@@ -200,8 +204,8 @@ sf.course.check("2.1", share_percent)
 # </details>
 
 # %% [markdown]
-# **2.2** Fluorescence is redder than the laser, so the detection PSF is the wider one. Make it 500
-# nm wide in `pictures`. By what share of $d$ is it now best to move them?
+# **2.2** Fluorescence is redder than the laser, so the detection PSF is the wider one. Make it
+# 500 nm wide in `pictures`. Which `moved_by`, from 0 to 1, now gives the tallest sum?
 
 # %%
 best_share = ...

@@ -32,9 +32,10 @@ sf.plot.use_style()
 # %% [markdown]
 # ## Photons, bins and the correlation
 #
-# Photons arrive at random, at a rate that follows the light. A **dwell** is the time that the
-# beam stays on one pixel. We record 100 dwells of 10 ms, and count each detector's photons in
-# bins of 2.5 µs.
+# Photons arrive at random, at a rate that follows the light. A **dwell** is the time that the beam
+# stays on one pixel. We record 100 dwells of 10 ms, and count each detector's photons in bins of
+# 2.5 µs. The counts are an xarray: a NumPy array whose axes have names, so that
+# `counts.sel(detector=0)` picks one detector and `counts.mean("time")` averages over time.
 
 # %%
 t = np.arange(1_000_000)  # µs
@@ -60,8 +61,9 @@ counts = binned(*photons(steady))
 print(counts[0, :30].values.T.astype(int))
 
 # %% [markdown]
-# Most bins are empty: there is nothing to see by eye. The **correlation** asks whether a bin with
-# more photons than usual tends to be followed, a delay $\tau$ later, by another one:
+# These are the first 30 bins of each detector. A bin holds half a photon on average, and there is
+# nothing to see by eye. The **correlation** asks whether a bin with more photons than usual tends
+# to be followed, a delay $\tau$ later, by another one:
 #
 # $$C_{ij}(\tau) = \langle\delta I_i(t)\;\delta I_j(t + \tau)\rangle$$
 #
@@ -158,7 +160,7 @@ for dead_time_us in 0.05, 1:
 
 # %% [markdown]
 # Dead time makes no false cross-correlation, since each detector goes blind by itself. It only
-# shrinks the true one, and the paper scales that up again by the share of the time that each
+# shrinks the true one, and the paper undoes that by dividing by the share of the time that each
 # detector was awake (`reference.correct_dead_time`). At our rates they are blind for just 1 % of
 # the time, so we leave this fault out from here on.
 #
@@ -221,14 +223,15 @@ fig = draw(("With wobble too", unfiltered(counts)), ("After the filter", filtere
 # ## At last, blinking
 #
 # Now the light comes from ten molecules, each on and off for 100 µs on average. A molecule forgets
-# its state at the sum of the two switching rates, so the correlation should decay in 50 µs.
+# its state at the sum of the two switching rates, 1/100 + 1/100 in each µs. So the correlation
+# should fall as $e^{-\tau/T}$, with the **blinking time** $T$ = 50 µs.
 
 # %%
 rng = np.random.default_rng(3)
 on = sum(np.searchsorted(np.cumsum(rng.exponential(100, 11_000)), t) % 2 for _ in range(10))
 clicks = record(steady * wobble * on / 5)
 counts = binned(*gate(*clicks))
-before = ("Blinking, with every fault", unfiltered(counts))
+before = ("Blinking and wobble, gated", unfiltered(counts))
 
 
 def compare(cutoff_hz=250):
@@ -238,18 +241,21 @@ def compare(cutoff_hz=250):
 sf.runner.explore(compare, cutoff_hz=[0, 50, 100, 150, 250, 500, 1000, 2000])
 
 # %% [markdown]
-# What is left of the cross-correlation is blinking and nothing else. Summed over its delays, it is
-# one pixel of a SOFISM image. The filter has its price: it takes the slow part of the blinking
-# too, and pushes the curve's tail below zero.
+# What is left of the cross-correlation is blinking and nothing else. It stands in for lesson 1's
+# variance, and is free of shot noise. Summed over its delays, it is what this pair of detectors
+# gives to one pixel of a SOFISM image. The filter has its price: it takes the slow part of the
+# blinking too, and pushes the curve's tail below zero.
 #
 # **Try it.** How low can the cutoff go before the wobble is back? What is lost when it is high?
 
 # %% [markdown]
 # ## The same on the fast path
 #
-# `sf.correlate` takes the same clicks. It gates, bins, filters and correlates them without ever
-# building the mostly empty bins. Its fit allows for what the filter did to the curve. We tell it
-# that our detectors have no dead time, or it would correct for 50 ns.
+# The reference is written to be read. The library's *fast path*, `sf.correlate`, gives the same
+# result quickly. It takes the clicks, and gates, bins, filters and correlates them without ever
+# building the mostly empty bins. Then `sf.fit_decay` finds the blinking time, which it calls τ1,
+# and allows for what the filter did to the curve. We say that our detectors have no dead time, or
+# the library would correct for 50 ns.
 
 # %%
 times, detector = clicks
@@ -274,6 +280,9 @@ ax.legend()
 sf.plot.stamp(fig)
 
 # %% [markdown]
+# The two agree, and the fit is near the true 50 µs: from one random draw to the next it scatters by
+# about 2 µs. The curve is twice as high as before, because the library adds $C_{01}$ and $C_{10}$.
+#
 # ## Why a real scan's autocorrelation looks tiny
 #
 # So far the autocorrelation lay on or above the cross-correlation. Now scan a cell with the whole
@@ -344,7 +353,7 @@ sf.course.check("3.2", false_signal)
 # %% [markdown]
 # <details><summary>Solution</summary>
 #
-# About 0.008: the filter does not save you. That is a third of what our ten molecules gave, and
+# About 0.008: the filter does not save you. That is about 40 % of what our ten molecules gave, and
 # would make a false feature. Always scan a sample that does not blink, as a control.
 #
 # ```python
@@ -359,7 +368,8 @@ sf.course.check("3.2", false_signal)
 
 # %% [markdown]
 # **3.3** Call `sf.fit_decay` as before, but with `model="plain"`: an exponential that knows nothing
-# of the filter. The true time is 50 µs. What does it find, in µs? Guess first: more, or less?
+# of the filter. The true time is 50 µs. What does it find, in its `.times_us[0]`? Guess first:
+# more, or less?
 
 # %%
 plain_us = ...

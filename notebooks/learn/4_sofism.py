@@ -71,7 +71,7 @@ sf.plot.stamp(fig)
 # %% [markdown]
 # So the recipe is that of ISM, with pairs in place of elements: correlate each pair at each pixel,
 # sum over the delays, move the pair's picture back by its shift, and add them all. The result is
-# the **SOFISM** image. Its PSF is $U^2$, half as wide as the PSF $h$ that we started from.
+# the **SOFISM** image. Its PSF is $U^2 = h^4$, half as wide as the PSF $h$ that we started from.
 # This is the paper's Eq. 2, and here it is in `sofism_lib/reference.py`:
 
 # %%
@@ -112,14 +112,16 @@ sf.plot.stamp(fig)
 # %% [markdown]
 # ## Fourier reweighting, and its ringing
 #
-# An image is a sum of waves. The microscope passes coarse waves fully and fine ones faintly, by
-# a factor $T(k)$ that is called the optical transfer function (OTF). We take that of the
-# SOFISM PSF. Since we know it, we can turn the faint waves up again:
+# An image is a sum of waves. The microscope passes coarse waves fully and fine ones faintly, by a
+# factor that depends on their frequency $k$. That is the optical transfer function (OTF), the
+# Fourier transform of the PSF, here of SOFISM's. Since we know it, we can turn the faint waves up
+# again:
 #
-# $$W(k) = \frac{1}{T(k) + \varepsilon}$$
+# $$W(k) = \frac{1 + \varepsilon}{\mathrm{OTF}(k) + \varepsilon}$$
 #
-# The small number $\varepsilon$ stops us from dividing by zero. We try it on a lone molecule, and
-# on a pair that is 180 nm apart.
+# We multiply each wave by $W$. The small number $\varepsilon$ stops us from dividing by zero, and
+# the numerator keeps the total signal as it was. We try it on a lone molecule, and on two that are
+# 180 nm apart.
 
 # %%
 molecules = np.array([-700, 500, 680])
@@ -141,7 +143,7 @@ def sharpen(epsilon=0.1, noise=0.003):
     fig, (left, right) = plt.subplots(1, 2, figsize=(7.5, 2.8), width_ratios=[1, 2])
     left.plot(k, otf, color="C1")
     left.plot(k, otf * (1 + epsilon) / (otf + epsilon), color="C2")
-    left.set(xlim=(0, 10), xlabel="frequency k (1/µm)", ylabel="share that is passed")
+    left.set(xlim=(0, 10), xlabel="frequency k (1/µm)", ylabel="OTF: share that is passed")
     right.axhline(0, color="0.7", lw=0.6)
     right.plot(x, image, color="C1", label="SOFISM")
     right.plot(x, reweighted(image, epsilon), color="C2", label="reweighted")
@@ -157,8 +159,9 @@ sf.runner.explore(
 )
 
 # %% [markdown]
-# The pair comes apart, at two costs. The noise grows, because it is turned up along with the fine
-# waves. And each peak is now ringed by a dip below zero, because the OTF ends more steeply.
+# The two come apart, at two costs. The noise grows, because it is turned up along with the fine
+# waves. And each peak is now ringed by a dip below zero, because the new OTF (green, on the left)
+# ends more steeply: a sharp cut in frequency always rings, as a slit makes fringes.
 #
 # **Try it.** With no noise, lower $\varepsilon$ until the rings look like molecules that are not
 # there. Then add noise, and find the $\varepsilon$ that you would trust.
@@ -168,7 +171,9 @@ sf.runner.explore(
 #
 # `reconstruct` takes every step of these four lessons: gate, bins, filter, correlations, shifts,
 # reassignment and reweighting. All the images come from the same photons. The verdict above them
-# says whether the sample blinks at all, and how far the signal stands above its noise.
+# says whether the sample blinks at all, and how far the signal stands above its noise. The lines
+# under it are for later: lessons 5 and 6 explain the weights of the delays, the signal-to-noise
+# ratio and the haze.
 
 # %%
 scan = sf.simulate.scan("af647_cell", repeats=3)
@@ -180,15 +185,15 @@ sf.show(result)
 # images also get grainier. That is the price of SOFISM, and the subject of the next lesson. The
 # fifth, restored image is the subject of lesson 6.
 #
-# **Try it.** Lay the line below across two filaments that run side by side. Which images show a dip
-# between them? Move along them: a dip that comes and goes may be noise.
+# **Try it.** With the sliders, lay the line below across two filaments that run side by side. Which
+# images show a dip between them? Move along them: a dip that comes and goes may be noise.
 
 # %%
 sf.show_section(result)
 
 # %% [markdown]
 # You can now read the whole method: `sf.course.source(sf.reference.reconstruct)` shows it. It keeps
-# to the paper, which takes the square of ISM's OTF for $T$. That rings more than our choice.
+# to the paper, which puts the square of ISM's OTF into $W$. That rings more than our choice.
 #
 # ## Exercises
 #
@@ -197,8 +202,8 @@ sf.show_section(result)
 
 # %% [markdown]
 # **4.1** A pair's picture is as sharp for far-apart elements as for neighbours, but not as bright.
-# How high is the peak of the pair at ±400 nm, in per cent of that of the pair at ±100 nm? Use
-# `picture`.
+# One pair has its elements at −400 and +400 nm, and another at −100 and +100 nm. How high is the
+# peak of the first, in per cent of that of the second? Use `picture`.
 
 # %%
 far_percent = ...

@@ -10,8 +10,8 @@
 # # 5. Plan an experiment
 #
 # You have a sample, an afternoon, and four things to choose: the dye with its blinking time, the
-# laser's power, the dwell on each pixel, and the number of repeats. **Which choice gives a clean
-# image before the sample has bleached?**
+# laser's power, the dwell on each pixel, and the number of repeats of the whole scan. **Which
+# choice gives a clean image before the sample has bleached?**
 
 # %%
 import matplotlib.pyplot as plt
@@ -47,14 +47,18 @@ def measured_snr(rate_khz, blink_us=100, molecules=10, seed=0):
 
 # %% [markdown]
 # A formula explains what we shall find. Split the flicker into its frequencies $f$. Shot noise is
-# equally strong at all of them. Against it, blinking has the strength
+# equally strong at all of them. Blinking is strong only up to about $1/T$: its spectrum is the
+# Fourier transform of its correlation, $e^{-\tau/T}$. Divided by that of the shot noise, it is
 #
 # $$S(f) = \frac{m}{1 + (2\pi f T)^2}, \qquad m = 2\,(1 - p)\,B\,T$$
 #
-# where a molecule is on for a fraction $p$ of the time, and then gives photons at the rate $B$. At
-# $p = 1/2$, $m$ is simply its photons in one blinking time. Each frequency is a measurement of
-# its own, with the signal $S$ and the noise $1 + S$, and a time $t$ holds $t$ of them in each
-# hertz. We add them up, each weighted by its signal:
+# where a molecule is on for a fraction $p$ of the time, and we then detect its photons at the rate
+# $B$. At $p = 1/2$, $m$ is simply its photons in one blinking time.
+#
+# A record of length $t$ tells apart frequencies that differ by $1/t$, and each is a measurement of
+# its own. The strength found at one of them scatters by as much as its mean, which is $1 + S$: shot
+# noise plus blinking. So its signal is $S$ and its noise $1 + S$. We weight each by $S$, and add
+# the signals, and the squares of the noises:
 #
 # $$\mathrm{SNR} = \sqrt{t}\;\frac{\int S^2\,df}{\sqrt{\int S^2\,(1 + S)^2\,df}}$$
 
@@ -87,9 +91,10 @@ ax.legend()
 sf.plot.stamp(fig)
 
 # %% [markdown]
-# On the left, photons are scarce, and more light helps in proportion. On the right, every blink is
-# already seen clearly, and the noise is that of the blinking itself: a dwell holds only so many
-# blinks. There **more light buys nothing**, and only more time or a faster dye will help.
+# On the left, photons are scarce, and twice the light gives nearly twice the SNR (the axis is
+# logarithmic). On the right, every blink is already seen clearly, and the noise is that of the
+# blinking itself: a dwell holds only so many blinks. There **more light buys nothing**, and only
+# more time or a faster dye will help.
 #
 # ## What it costs
 #
@@ -104,7 +109,7 @@ dye = {
     "reference_uw": 3,  # the next two numbers hold at this power
     "on_fraction": 0.4,
     "bleach_per_s": 0.06,
-    "dark_exponent": 0.7,  # the time in the dark grows with this power of the light
+    "dark_exponent": 0.7,  # dark time over bright time grows as power ** 0.7
 }
 
 
@@ -123,16 +128,20 @@ for power in 0.3, 3, 30, 100:
 # - **Saturation.** At 20 µW a molecule has half of the greatest rate that it can reach. From 3 to
 #   30 µW, ten times the power gives under five times the rate.
 # - **Dark states** fill as the power rises. In dim light this dye is mostly on, so it blinks less.
-# - **Bleaching** keeps rising in proportion. A molecule is lit not for one dwell, but for the 75
-#   pixels that the spot covers. Each repeat is dimmer than the last, and adds less.
+# - **Bleaching** keeps rising in proportion. A molecule is lit not for one dwell, but for all the
+#   pixels that the laser's spot covers: about 75 of 50 nm each. Each repeat is dimmer than the
+#   last, and adds less.
 #
 # The microscope adds two more facts.
 #
 # - **Lost time and lost signal.** The first 0.3 and the last 0.1 ms of each dwell are cut off while
 #   the mirrors move, and the filter removes all below 250 Hz.
-# - **Reassignment pools dwells.** A pixel of the image takes its pairs from about 20 neighbouring
-#   dwells. It gets no more photons by that, but it sees 20 times as many blinks. So in the squared
-#   noise, $(1 + S)^2 = 1 + 2S + S^2$, the two terms that come from blinking fall 20-fold.
+# - **Reassignment pools dwells.** The pairs' shifts spread over some 200 nm, so a pixel of the
+#   image takes its pairs from about 20 neighbouring dwells. It gets no more photons by that, but it
+#   sees 20 times as many blinks. So in the squared noise, $(1 + S)^2 = 1 + 2S + S^2$, the two terms
+#   that come from blinking fall 20-fold.
+#
+# The function `plan` puts all of this into the formula.
 
 
 # %%
@@ -176,16 +185,19 @@ sf.runner.explore(show_plan, dwell_ms=[1, 2, 5, 10, 20], repeats=range(1, 21), s
 # side; the paper used 3 µW.
 #
 # **Try it.** Find a plan that reaches an SNR of 30 and keeps half of the molecules. How long does
-# it take? And with a slow blinking time of 3000 µs?
+# it take? Can it still be done with a slow blinking time of 3000 µs?
+#
+# One answer is 5 µW and 8 repeats of 10 ms, which takes 328 s. At 3000 µs no setting of the sliders
+# will do, because the filter removes most of such slow blinking.
 #
 # ## Rehearse it on the simulator
 #
-# The plan knows nothing of the spot's shape or the detectors' faults. So before you spend a
-# sample, rehearse with photons, on an evenly labelled filament. The library estimates each pixel's
-# error from the data alone. We take the SNR along the filament, away from the field's edges.
+# The plan knows nothing of the spot's shape or the detectors' faults. So before you spend a sample,
+# rehearse with photons, on an evenly labelled filament. The library estimates each pixel's error
+# from the data alone. We take the SNR along the filament, away from the field's edges.
 
 # %%
-setup = {"pixels": (64, 21), "dye": dye, "optics": {"clsm_fwhm_nm": 384}}
+setup = {"pixels": (64, 21), "dye": dye}
 scans = {power: sf.simulate.scan("filament", power_uw=power, **setup) for power in (1, 3, 10, 30)}
 results = {power: sf.reconstruct(scan, restore=False) for power, scan in scans.items()}
 
@@ -217,9 +229,9 @@ sf.plot.stamp(fig)
 
 # %% [markdown]
 # The true image is what SOFISM would show with no noise and no bleaching. At 1 µW the filament is
-# grainy. At 30 µW the SNR is far higher, but **the image is wrong**: the even filament has turned
-# patchy, because a few molecules happened to outlast the rest. An error bar measures the noise, and
-# not the damage, and so does the plan's SNR. That is why the plan also counts the survivors.
+# grainy. At 10 and 30 µW the SNR is far higher, but **the image is wrong**: the even filament has
+# turned patchy, because a few molecules happened to outlast the rest. Neither an error bar nor an
+# SNR sees that damage. That is why the plan also counts the survivors.
 #
 # ## Exercises
 #
@@ -228,7 +240,7 @@ sf.plot.stamp(fig)
 
 # %% [markdown]
 # **5.1** You stain more densely, and get four times as many molecules in the spot. An ordinary
-# image's SNR doubles. By what factor does that of SOFISM change? Use `measured_snr`.
+# image's SNR doubles. By what factor does that of SOFISM change? Use `measured_snr`, at 30 kHz.
 
 # %%
 factor = ...

@@ -45,7 +45,8 @@ print(f"Their images differ by at most {difference:.0%} of the peak.")
 # %% jupyter={"source_hidden": true}
 # Draws both samples and their images.
 fig, (left, right) = plt.subplots(1, 2, figsize=(7, 2.5), sharex=True)
-right.plot(x, np.random.default_rng(0).poisson(blur() @ pair), ".", color="0.6", label="photons")
+noisy = np.random.default_rng(0).poisson(blur() @ pair)
+right.plot(x, noisy, ".", color="0.6", label="pair, noisy")
 for name, thing, line in [("pair", pair, "-"), ("strip", strip, "--")]:
     left.plot(x, thing, line, drawstyle="steps-mid", label=name)
     right.plot(x, blur() @ thing, line, label=name)
@@ -63,8 +64,8 @@ sf.plot.stamp(fig)
 #
 # Reweighting, in lesson 4, drew dips below zero, which no sample has. The method of Richardson and
 # Lucy cannot. It starts from an even guess, blurs it, and compares that with the counts. Then it
-# *multiplies* the guess by how much light is lacking, so the guess stays positive. We try it on the
-# pair, and on a wide and perfectly even band beside it.
+# *multiplies* the guess by their ratio, blurred once more, so the guess stays positive. We try it
+# on the pair, and on a wide and perfectly even band beside it.
 
 
 # %%
@@ -72,8 +73,8 @@ def deconvolve(counts, steps, fwhm_nm=350):
     matrix = blur(fwhm_nm)
     guess = np.full(len(x), counts.mean())
     for _ in range(steps):
-        lacking = counts / (matrix @ guess + 1e-9)
-        guess = guess * (matrix.T @ lacking) / matrix.sum(axis=0)
+        ratio = counts / (matrix @ guess + 1e-9)
+        guess = guess * (matrix.T @ ratio) / matrix.sum(axis=0)
     return guess
 
 
@@ -105,18 +106,19 @@ sf.runner.explore(show_steps, steps=[1, 10, 100, 300, 1000, 5000], haze=[0, 10, 
 # **What it buys:** the pair has come apart, with no rings. The darkness around it rules out every
 # sample that would need negative light there.
 #
-# **How it deceives:** the even band has grown beads, and they look just as real. Left to run, the
+# **How it deceives:** the even band has grown lumps, and they look just as real. Left to run, the
 # method breaks everything into points. That happens to be right for the pair, but it would split
 # the strip too, if less deeply.
 #
 # **Try it.** Is there a number of steps that parts the pair and leaves the band smooth? Then add
 # haze, which is light from other depths. Where nothing is dark, the prior forbids little: the pair
-# takes many more steps to part, and meanwhile the beads grow.
+# takes many more steps to part, and meanwhile the lumps grow.
 #
 # ## A test that needs no truth
 #
-# Toss a coin for each photon, and you have two independent images of one sample. Deconvolve each.
-# What they do not share is noise. Then do it again with a PSF that is 20 % too wide.
+# Toss a coin for each photon, and you have two images of one sample. Since photons arrive at
+# random, their noises are independent. Deconvolve each. What they do not share is noise. Then do it
+# again with a PSF that is 20 % too wide.
 
 # %%
 counts = photograph()
@@ -140,7 +142,7 @@ axes[1].set_xlabel("x (nm)")
 sf.plot.stamp(fig)
 
 # %% [markdown]
-# With the right PSF, both halves find the pair, and they disagree about the beads. With the wrong
+# With the right PSF, both halves find the pair, and they disagree about the lumps. With the wrong
 # one, both make the pair a single sharp point, and give the band bright rims. They agree, and both
 # are wrong. **Halves reveal noise, but never a mistake that they share.**
 #
@@ -153,8 +155,7 @@ sf.plot.stamp(fig)
 
 # %%
 lines = {"distances_nm": [120, 180, 260]}
-optics = {"clsm_fwhm_nm": 384}
-scan = sf.simulate.scan("line_pairs", pixels=(20, 96), repeats=3, sample=lines, optics=optics)
+scan = sf.simulate.scan("line_pairs", pixels=(20, 96), repeats=3, sample=lines)
 result = sf.reconstruct(scan)
 
 bright = result.restored > result.restored.max() / 2
@@ -187,12 +188,14 @@ axes[-1, 1].set_xlabel("x (nm)")
 sf.plot.stamp(fig)
 
 # %% [markdown]
-# The restored image shows lines that ISM cannot part, with less grain than reweighted SOFISM. But
-# the last row looks just as crisp, and it is false: it draws a close pair as one thin line. So:
+# The restored image parts the lines at 180 and 260 nm, which ISM cannot, with less grain than
+# reweighted SOFISM. No image parts those at 120 nm. But the last row looks just as crisp, and it is
+# false: it draws the middle pair as one thin line. So:
 #
 # - Show a restored image beside ISM or SOFISM, which need no prior.
-# - Believe no detail that is within `restored_error`, and remember that this is the noise alone.
-# - Check the PSF on a bead, and try the method on a sample that you know.
+# - Believe no bump or dip that is smaller than `restored_error`, and remember that this is the
+#   noise alone.
+# - Check the PSF on a tiny fluorescent bead, and try the method on a sample that you know.
 #
 # ## Exercises
 #
@@ -211,8 +214,8 @@ sf.course.check("6.1", narrower)
 # %% [markdown]
 # <details><summary>Solution</summary>
 #
-# About 2.8 times, from the very same image, and it goes on narrowing. So the width of a
-# deconvolved point measures your patience, and not the resolution.
+# About 2.7 times, from the very same image, and it goes on narrowing. So the width of a deconvolved
+# point measures your patience, and not the resolution.
 #
 # ```python
 # point = 1000.0 * (x == 0)

@@ -18,15 +18,15 @@ class Answer(NamedTuple):
 ANSWERS = {
     "1.1": Answer(0.5, 0.11, "Compare blink(20_000, p).var() for some p between 0 and 1."),
     "1.2": Answer(1, 0, "Plot film(s1, s1).var(axis=0) against x."),
-    "1.3": Answer(4, 0.3, "What does doubling a number do to its square?"),
-    "1.4": Answer(2, 0.2, "The variances of independent things add."),
-    "2.1": Answer(10.7, 1, "Add light_on_array over a grid of places. The centre is element 11."),
+    "1.3": Answer(4, 0.3, "Variance goes as a square. Use distance_nm=1000, for no overlap."),
+    "1.4": Answer(2, 0.2, "Variances add, if independent: give the third molecule a new seed."),
+    "2.1": Answer(10.7, 1, "Add light_on_array over a grid from -800 to 800 nm in both y and x."),
     "2.2": Answer(0.39, 0.02, "Find the share that makes the sum of the pictures tallest."),
     "2.3": Answer(100, 12, "An element at d takes its picture at -d/2, and the pitch is 200 nm."),
     "3.1": Answer(0.4, 0.05, "The other detector counts 0.2 in a µs. The gate has two sides."),
     "3.2": Answer(0.008, 0.001, "Filter the binned photons of that light, and select i=0, j=1."),
     "3.3": Answer(40, 4, 'Look at sf.fit_decay(data, components=1, model="plain").times_us.'),
-    "4.1": Answer(0.55, 0.1, "A pair's picture is picture(-d) * picture(d). Answer in per cent."),
+    "4.1": Answer(0.55, 0.1, "A pair's picture is picture(-d) * picture(d)."),
     "4.2": Answer(15, 1, "Reweight psf(x) ** 4, and compare its lowest value with its highest."),
     "4.3": Answer(1.41, 0.1, 'Measure each width as sf.measure.fwhm(image.mean("y")).'),
     "5.1": Answer(1, 0.2, "Divide measured_snr(30, molecules=40) by the same with 10."),
@@ -36,6 +36,7 @@ ANSWERS = {
     "6.2": Answer(2, 0, "Deconvolve blur() @ strip, and plot the result against x."),
     "6.3": Answer(1, 0, "Add 100 to the pair before you blur it. Count only the tall peaks."),
 }
+_IN_PER_CENT = ("2.1", "3.1", "4.1", "4.2")
 
 
 def check(exercise: str, answer: Any) -> None:
@@ -52,14 +53,15 @@ def check(exercise: str, answer: Any) -> None:
     --------
     >>> import sofism_lib as sf
     >>> sf.course.check("1.3", 2)
-    ✗ 2 is too low. Hint: What does doubling a number do to its square?
+    ✗ 2 is too low. Hint: Variance goes as a square. Use distance_nm=1000, for no overlap.
     """
     if str(exercise) not in ANSWERS:
         raise InputError(f"There is no exercise {exercise!r}. Give one of {', '.join(ANSWERS)}.")
-    print(_verdict(ANSWERS[str(exercise)], answer))
+    print(_verdict(str(exercise), answer))
 
 
-def _verdict(right: Answer, answer: Any) -> str:
+def _verdict(exercise: str, answer: Any) -> str:
+    right = ANSWERS[exercise]
     if answer is ... or answer is None:
         return "No answer yet. Put yours in place of the three dots, and run this cell again."
     try:
@@ -70,5 +72,9 @@ def _verdict(right: Answer, answer: Any) -> str:
         return f"✗ The answer should be one number. Hint: {right.hint}"
     if abs(number - right.value) <= right.slack:
         return f"✓ {number:.3g} is right."
+    if abs(-number - right.value) <= right.slack:
+        return f"✗ {number:.3g} has the right size. Give it without its sign."
+    if exercise in _IN_PER_CENT and abs(100 * number - right.value) <= right.slack:
+        return f"✗ {number:.3g} is right as a fraction. Give it in per cent."
     side = "high" if number > right.value else "low"
     return f"✗ {number:.3g} is too {side}. Hint: {right.hint}"

@@ -21,6 +21,8 @@ for curve, merges_nm in enumerate([340, 240]):
     near, far = (mean_and_variance(merges_nm + d, 20_000)[curve] for d in (-20, 20))
     assert sum(np.diff(np.sign(np.diff(near))) < 0) == 1
     assert sum(np.diff(np.sign(np.diff(far))) < 0) == 2
+dark_us = 1e6 / sf.simulate.dyes.switching_hz(sf.simulate.recipe("af647_cell"))[1]
+assert np.allclose(sorted(dark_us), [20, 500], rtol=0.1)
 """,
     "2_parallax": """
 assert abs(fwhm(pictures(0.5).sum(axis=0)) - 400 / 2**0.5) < 1
@@ -43,9 +45,11 @@ for power, result in results.items():
     rehearsed = ridge.sofism.mean() / ridge.sofism_error.mean()
     assert abs(plan(power)[0] / rehearsed - 1) < 0.25, power
     patchiness[power] = ridge.sofism.std() / ridge.sofism_error.mean()
-assert patchiness[1] < 1.5 and patchiness[30] > 3
+assert patchiness[1] < 1.5 and min(patchiness[10], patchiness[30]) > 3
 assert max(plan(power) for power in range(1, 100))[1] < 0.5
 assert plan(5, 10, 8)[0] > 30 and plan(5, 10, 8)[1] > 0.5
+slow_plans = [plan(p, 20, n, [13, 3000]) for p in np.geomspace(1, 100, 20) for n in range(1, 21)]
+assert not any(snr > 30 and survive > 0.5 for snr, survive in slow_plans)
 """,
     "6_restoration": """
 from scipy.signal import find_peaks
@@ -54,7 +58,7 @@ def lines_seen(image):
     profile = image.mean("y").values
     return len(find_peaks(profile / profile.max(), prominence=0.1)[0])
 
-assert lines_seen(result.ism) == 3 < lines_seen(result.restored)
+assert lines_seen(result.ism) == 3 and lines_seen(result.restored) == 5
 assert lines_seen(misled.restored) < 5
 """,
 }
@@ -92,7 +96,7 @@ def test_a_lesson_runs_and_its_solutions_and_claims_hold(path, tmp_path):
 # For each exercise, what a student who has missed its point would answer.
 MISTAKES = {
     "1.1": 1, "1.2": 2, "1.3": 2, "1.4": 4, "2.1": 100 / 23, "2.2": 0.5, "2.3": 200,
-    "3.1": 0.2, "3.2": 0, "3.3": 50, "4.1": 0.0055, "4.2": 9, "4.3": 2,
+    "3.1": 0.2, "3.2": 0, "3.3": 50, "4.1": 100, "4.2": 9, "4.3": 2,
     "5.1": 2, "5.2": 1, "5.3": 1, "6.1": 1, "6.2": 1, "6.3": 2,
 }  # fmt: skip
 
@@ -112,6 +116,13 @@ def test_a_check_rejects_a_wrong_or_missing_answer(name, capsys):
         sf.course.check(name, answer)
         said = capsys.readouterr().out
         assert verdict in said and "✓" not in said
+
+
+def test_a_check_names_a_slip_of_sign_or_of_per_cent(capsys):
+    for name, answer, slip in [("4.2", -15.4, "sign"), ("4.1", 0.0055, "per cent")]:
+        sf.course.check(name, answer)
+        said = capsys.readouterr().out
+        assert said.startswith("✗") and slip in said
 
 
 def test_a_check_takes_a_labelled_number_and_names_an_unknown_exercise(capsys):
