@@ -32,7 +32,7 @@ def read_csv(path: Path, needed: Sequence[str], *, only: bool = False) -> list[R
         return []
     reader = csv.DictReader(io.StringIO(read_text(path)), restval="")
     columns = set(reader.fieldnames or needed)
-    if len(columns) == 1 and set(re.split(r"[;\t]", *columns)).issuperset(needed):
+    if len(columns) == 1 and set(re.split(r"[;\t]", min(columns))).issuperset(needed):
         raise InputError(
             f"{path}: it was saved again with semicolons or tabs between its columns. Save it "
             "with commas and decimal points, or move it."
