@@ -19,7 +19,8 @@ from scipy import sparse
 Array = NDArray[Any]
 
 WIDENINGS = (1.0, 2.0, 4.0)  # of each layer's PSF; haze of any other width is a mix of these
-_POINTS_IN_A_SIGMA = (3.0, 1.5, 1.5)  # a layer needs no finer grid, nor one finer than the pixels
+_POINTS_IN_A_SIGMA = (2.0, 1.5, 1.5)  # a layer needs no finer grid, nor one finer than the pixels
+_FINEST_PX = 0.5
 _MARGIN_SIGMAS = 2.5  # emitters this far outside the field still shine into it
 _REACH_SIGMAS = 4.5  # a Gaussian has fallen to 4e-5 there
 _DENSE_PX = 200  # up to this size, whole matrices multiply faster than sparse ones
@@ -66,11 +67,8 @@ def _gaussian_matrix(points: Array, pixels: int, sigma: float) -> Any:
 
 
 def _grid(pixels: int, sigma: float, points_in_a_sigma: float) -> Array:
-    spacing = max(sigma / points_in_a_sigma, 1)
+    spacing = max(sigma / points_in_a_sigma, _FINEST_PX)
     middle = (pixels - 1) / 2
-    if spacing == 1:
-        margin = np.ceil(_MARGIN_SIGMAS * sigma)
-        return np.arange(-margin, pixels + margin)
     each_way = np.ceil((middle + _MARGIN_SIGMAS * sigma) / spacing)
     return np.asarray(middle + spacing * np.arange(-each_way, each_way + 1))
 

@@ -22,11 +22,13 @@ from .scan_psf import measure_psf
 
 JOINT, COUNTS_ALONE = "counts and correlations", "counts alone"
 
-_MOST_STEPS = 250  # later ones gain under 2 %
-_FIRST_STEPS = 20  # on the counts alone, which then say what the correlations should show
+_NARROWER = 0  # standard errors, by which the PSF is taken narrower than it was measured
+_MOST_STEPS = 120  # later ones gain under 2 %
+_COMPARED_AT = (20, 50, 120)  # on the counts alone, which then say what the correlations should show
 # The mean of the halves has half their noise, and so is best some time after they are.
 _PAST_THE_BEST, _LEAST_PAST_THE_BEST = 2.0, 4
 _SHOWN_SIGMAS = 0.3  # the image's last blur, in the PSF's σ; finer detail is only the fit's grain
+_LEAST_SHOWN_PX = 0.5
 _NARROWEST_PX = 0.2  # a Gaussian of this σ lies within one pixel
 _CORRELATION_WEIGHT = 0.5  # SOFISM's neighbouring pixels share their noise, so each counts less
 
@@ -95,7 +97,7 @@ def restore(
 
     blinks = data.attrs.get("verdict") == "blinking" and data.attrs.get("order") == 2
     # Too wide a PSF invents detail, while too narrow a one only leaves some blur.
-    sigma = (psf.fwhm - psf.attrs.get("fwhm_error", 0)) / FWHM_PER_SIGMA
+    sigma = (psf.fwhm - _NARROWER * psf.attrs.get("fwhm_error", 0)) / FWHM_PER_SIGMA
     images, found, steady_share = _restore(data, sigma, correlations and blinks)
     about = data["counts"].attrs | {"psf_fwhm": psf.fwhm, "psf_source": psf.attrs.get("source", "")}
     for name, values in images.items():
@@ -144,11 +146,11 @@ def _restore(
         misfits.append(fits[0].misfit(halves[1]) + fits[1].misfit(halves[0]))
         if step > _PAST_THE_BEST * np.argmin(misfits) + _LEAST_PAST_THE_BEST:
             break
-        if joint and step == _FIRST_STEPS and (comparison := _compare(data, fits, sigma_px)):
+        if joint and step in _COMPARED_AT and (comparison := _compare(data, fits, sigma_px)):
             for fit, half in zip(fits, comparison.halves, strict=True):
                 fit.add(half)
 
-    show = Blur(model.grids[0], model.shape, np.maximum(_SHOWN_SIGMAS * sigma_px, _NARROWEST_PX))
+    show = Blur(model.grids[0], model.shape, np.maximum(_SHOWN_SIGMAS * sigma_px, _LEAST_SHOWN_PX))
     one, other = (show(fit.layers[0]).astype(float) for fit in fits)
     # One difference is a poor measure of an error, so its neighbours have a say.
     variance = ndimage.gaussian_filter((one - other) ** 2 / 4, sigma_px / 2)

@@ -1,5 +1,6 @@
 """Numbers from curves and images: decay fits, stability, widths, resolution and the verdict."""
 
+from .closeness import image_error
 from .decay import DecayFit, fit_decay
 from .features import cross_section, feature_mask, fwhm, undershoot
 from .metrics import stability
@@ -16,6 +17,7 @@ __all__ = [
     "filtered_decay",
     "fit_decay",
     "fwhm",
+    "image_error",
     "judge",
     "matched_weights",
     "repeats_needed",

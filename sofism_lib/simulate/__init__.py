@@ -10,6 +10,7 @@ from .recipes import recipe
 from .samples import emitters
 from .scanner import beam_path
 from .schema import Recipe
+from .scoring import focal_plane, layered_sample
 
 __all__ = [
     "Recipe",
@@ -19,6 +20,8 @@ __all__ = [
     "element_psfs",
     "emitters",
     "expected",
+    "focal_plane",
+    "layered_sample",
     "psf",
     "recipe",
     "scan",
