@@ -15,68 +15,100 @@ import xarray as xr
 
 import sofism_lib as sf
 
-SEEDS = range(1, 11)  # the method was developed on seeds from 101 on
+SEEDS = range(11, 21)  # the method was developed on others
 OPTICS = {"model": "diffraction", "ideal": True, "spherical_nm": 30}
+DYE = {"times_us": [13, 265], "weights": [1, 1], "on_fraction": 0.4, "bleach_per_s": 0}
 # The filaments out of focus, and the dye's brightness in kHz per µW.
 KINDS = {"thin": (0, 20), "dim": (0, 4), "hazy": (120, 20)}
-DEPTHS_NM = [0, 450, 650, 900]  # all that hold emitters
+# The truth's σ along z. The second counts the nearest haze at 8 %, about as the optics show it.
+TRUTHS_NM = {"in focus": 100, "with near haze": 200}
+# For s2ISM: the depths of its PSFs in nm, and its last step. The best for each sample is taken.
+PEER_RUNS = {
+    "thin": [([0], 3000)],
+    "dim": [([0], 1500)],
+    "hazy": [([0, 450, 650, 900], 3000), ([0, 650], 1000)],
+}
+PEER_STEPS = [50, 100, 200, 350, 500, 750, 1000, 1500, 2000, 3000]
 PSF_PIXELS = 41
 
 
-def simulated(kind: str, seed: int, file: Path) -> xr.Dataset:
-    """Return one repeat's result, with the truth and with reweighted SOFISM of two repeats."""
+def scan_of(kind: str, seed: int) -> sf.Scan:
+    haze, brightness = KINDS[kind]
+    return sf.simulate.scan(
+        "af647_cell",
+        seed=seed,
+        sample=sf.simulate.layered_sample(seed, haze),
+        optics=OPTICS,
+        dye=DYE | {"brightness_khz_per_uw": brightness},
+        pixels=(43, 47),
+        dwell_ms=20,
+        repeats=2,
+    )
+
+
+def reconstructed(scan: sf.Scan, file: Path) -> xr.Dataset:
+    """Return the first repeat's result, with the reweighted SOFISM of both as `twice`."""
     if not file.exists():
-        haze, brightness = KINDS[kind]
-        recipe = sf.simulate.recipe(
-            "af647_cell",
-            sample=sf.simulate.layered_sample(seed, haze),
-            optics=OPTICS,
-            dye={"brightness_khz_per_uw": brightness, "bleach_per_s": 0},
-            pixels=(43, 47),
-            dwell_ms=20,
-            repeats=2,
-        )
-        scan = sf.simulate.scan(recipe, seed=seed)
         result = sf.reconstruct(scan.first_repeat(), restore=False)
         result["twice"] = sf.reconstruct(scan, restore=False)["sofism_fr"]
-        result["truth"] = sf.simulate.focal_plane(scan)
-        result["efficiency"] = scan.truth["efficiency"]
-        result.assign_attrs(true_fwhm=float(scan.truth["fwhm"].sel(psf="ism"))).to_netcdf(file)
+        result.to_netcdf(file)
     return xr.load_dataset(file)
 
 
-def s2ism_error(python: str, result: xr.Dataset, psfs: xr.DataArray, file: Path) -> float:
-    """Return the least error of s2ISM over its settings, which only the truth can pick."""
-    if not file.exists():
-        used = result["used"].values
-        true = (psfs * result["efficiency"]).isel(detector=used)
-        given = file.with_suffix(".npz")
-        np.savez(given, counts=result["counts"].values[used], psfs=true.values)
-        script = Path(__file__).with_name("restoration_peer.py")
-        subprocess.run([python, script, given, file], check=True, capture_output=True)
-    truth = result["truth"]
-    return min(sf.measure.image_error(truth.copy(data=image), truth) for image in np.load(file))
+def peer_files(kind: str, scan: sf.Scan, result: xr.Dataset, stem: Path) -> list[Path]:
+    """Write the counts and the true PSFs for each run of s2ISM, and return the files."""
+    used, files = result["used"].values, []
+    for depths_nm, last in PEER_RUNS[kind]:
+        files.append(Path(f"{stem}_{len(depths_nm)}_planes.npz"))
+        if not files[-1].exists():
+            psfs = sf.simulate.element_psfs(optics=OPTICS, z_nm=depths_nm, size=PSF_PIXELS)
+            np.savez(
+                files[-1],
+                counts=result["counts"].values[used],
+                psfs=(psfs * scan.truth["efficiency"]).values[:, used],
+                steps=[steps for steps in PEER_STEPS if steps <= last],
+            )
+    return files
+
+
+def errors(result: xr.Dataset, truth: xr.DataArray, peer: list[Path]) -> dict[str, float]:
+    names = ("ism", "sofism", "sofism_fr", "twice", "counts alone", "restored")
+    row = {name: sf.measure.image_error(result[name], truth) for name in names}
+    row["restored / twice"] = row["restored"] / row["twice"]
+    if peer:  # only the truth can pick its best settings
+        images = np.concatenate([np.load(file.with_suffix(".npy")) for file in peer])
+        row["s2ISM"] = min(sf.measure.image_error(truth.copy(data=one), truth) for one in images)
+        row["restored / s2ISM"] = row["restored"] / row["s2ISM"]
+    return row
 
 
 def main(cache: Path, python: str = "") -> None:
     cache.mkdir(exist_ok=True)
-    psfs = sf.simulate.element_psfs(optics=OPTICS, z_nm=DEPTHS_NM, size=PSF_PIXELS)
+    scans = {(kind, seed): scan_of(kind, seed) for kind in KINDS for seed in SEEDS}
+    results, peer = {}, {}
+    for (kind, seed), scan in scans.items():
+        stem = cache / f"{kind}_{seed}"
+        results[kind, seed] = result = reconstructed(scan, stem.with_suffix(".nc"))
+        peer[kind, seed] = peer_files(kind, scan, result, stem) if python else []
+    to_run = [
+        file for run in peer.values() for file in run if not file.with_suffix(".npy").exists()
+    ]
+    if to_run:
+        script = Path(__file__).with_name("restoration_peer.py")
+        subprocess.run([python, script, *to_run], check=True)
+
     rows = {}
-    for seed in SEEDS:
-        for kind, (haze, _) in KINDS.items():
-            result = simulated(kind, seed, cache / f"{kind}_{seed}.nc")
-            images = {name: result[name] for name in ("ism", "sofism", "sofism_fr", "twice")}
-            images["counts alone"] = sf.imaging.restore(result, correlations=False)["restored"]
-            images["restored"] = sf.imaging.restore(result)["restored"]
-            row = {name: sf.measure.image_error(images[name], result["truth"]) for name in images}
-            if python:
-                planes = psfs if haze else psfs.isel(z=[0, 2])
-                row["s2ISM"] = s2ism_error(python, result, planes, cache / f"{kind}_{seed}.npy")
-                row["restored / s2ISM"] = row["restored"] / row["s2ISM"]
-            row["million photons"] = float(result["clsm"].sum()) / 1e6
-            row["PSF / true"] = images["restored"].psf_fwhm / result.true_fwhm
-            rows[kind, seed] = row
-    table = pd.DataFrame(rows).T.sort_index()
+    for (kind, seed), scan in scans.items():
+        result = sf.imaging.restore(results[kind, seed])
+        result["counts alone"] = sf.imaging.restore(result, correlations=False)["restored"]
+        about = {
+            "million photons": float(result["clsm"].sum()) / 1e6,
+            "PSF / true": result["restored"].psf_fwhm / float(scan.truth["fwhm"].sel(psf="ism")),
+        }
+        for name in TRUTHS_NM if kind == "hazy" else ["in focus"]:
+            truth = sf.simulate.focal_plane(scan, depth_nm=TRUTHS_NM[name])
+            rows[f"{kind}, {name}", seed] = errors(result, truth, peer[kind, seed]) | about
+    table = pd.DataFrame(rows).T
     print(table.round(3).to_string(), end="\n\n")
     print(table.groupby(level=0).agg(["mean", "min", "max"]).T.round(3).to_string())
 

@@ -1,22 +1,27 @@
-"""Run s2ISM for restoration.py, in an environment of its own: python THIS IN.npz OUT.npy."""
+"""Run s2ISM for restoration.py, in an environment of its own: python THIS FILE.npz...
+
+Each FILE.npy gets the plane in focus, after each number of steps that FILE.npz lists.
+"""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import torch
 from s2ism.s2ism import max_likelihood_reconstruction
 
-STEPS = [25, 50, 100, 200, 350, 500, 750, 1000, 1500]  # 2000 gain about 1 % more
 MARGIN = 3  # pixels, which lessen its errors at the edge
 
 torch.set_num_threads(1)
-given = np.load(sys.argv[1])
-counts = np.pad(given["counts"], [(0, 0), (MARGIN, MARGIN), (MARGIN, MARGIN)], "edge")
-planes, *_ = max_likelihood_reconstruction(
-    np.moveaxis(counts, 0, -1).astype(np.float32),
-    np.moveaxis(given["psfs"], 1, -1).astype(np.float32),
-    max_iter=STEPS[-1],
-    rep_to_save="all",
-    process="cpu",
-)
-np.save(sys.argv[2], np.asarray(planes)[STEPS, 0, MARGIN:-MARGIN, MARGIN:-MARGIN])
+for file in map(Path, sys.argv[1:]):
+    given = np.load(file)
+    counts = np.pad(given["counts"], [(0, 0), (MARGIN, MARGIN), (MARGIN, MARGIN)], "edge")
+    planes, *_ = max_likelihood_reconstruction(
+        np.moveaxis(counts, 0, -1).astype(np.float32),
+        np.moveaxis(given["psfs"], 1, -1).astype(np.float32),
+        max_iter=int(given["steps"].max()),
+        rep_to_save="all",
+        process="cpu",
+    )
+    in_focus = np.asarray(planes)[given["steps"], 0]
+    np.save(file.with_suffix(".npy"), in_focus[:, MARGIN:-MARGIN, MARGIN:-MARGIN])

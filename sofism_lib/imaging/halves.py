@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from .._support.labels import steps
-from .layers import WIDENINGS, Array, Half
+from .layers import LAYERS, Array, Half
 from .moving import in_pixels, move
 from .psf_estimates import FEWEST_DETECTORS
 from .scan_psf import aligned_counts, focus_shares
@@ -13,8 +13,8 @@ _RINGS = 3  # more tell haze from focus no better
 _SEEN = 0.7  # a reassigned pixel counts if this much of it was scanned
 
 
-def split_counts(data: xr.Dataset, sigma: float) -> tuple[list[Half], Array]:
-    """Return two halves of the counts, and each ring's share of each layer as (ring, layer).
+def split_counts(data: xr.Dataset, sigma: float) -> tuple[list[Half], dict[int, Array]]:
+    """Return two halves of the counts, and each ring's share of a spot of each width.
 
     `data` holds the used detectors alone, and `sigma` is the PSF's, in the unit of y and x.
     """
@@ -27,8 +27,10 @@ def split_counts(data: xr.Dataset, sigma: float) -> tuple[list[Half], Array]:
     # Elements with like shares say the same about the layers, so their sum loses nothing.
     rings = np.array_split(np.argsort(-focus), min(_RINGS, len(focus) // 2) if is_array else 1)
     # A spot that is g times as wide has the g²-th root of the shares.
-    shares = focus[:, None] ** (np.array(WIDENINGS if is_array else [1]) ** -2.0)
-    shares = np.array([shares[ring].sum(0) for ring in rings]) / shares.sum(0)
+    shares = {}
+    for width in {width for spots in LAYERS for width in spots}:
+        share = focus ** (1 / width**2)
+        shares[width] = np.array([share[ring].sum() for ring in rings]) / share.sum()
 
     scanned = np.pad(data["visits"].values > 0, 1)
     moved = move(np.tile(scanned, (len(images), 1, 1)), in_pixels(data, data["shift"]))
@@ -38,8 +40,8 @@ def split_counts(data: xr.Dataset, sigma: float) -> tuple[list[Half], Array]:
         # Blinking shakes all elements together, so only halves of the time are independent in the
         # rings' sum. The stretches also have the drift undone, which `counts` has not.
         ism, ism_noise = sum_and_noise(data["ism_stretches"].values)
-        counts += shares[:, :1, None] * (ism - images.sum(0))
-        noise += shares[:, :1, None] * (ism_noise - noise.sum(0))
+        counts += shares[1][:, None, None] * (ism - images.sum(0))
+        noise += shares[1][:, None, None] * (ism_noise - noise.sum(0))
     weights = [seen, seen]
     if len(images) == 1:  # each half gets every other pixel
         is_black = np.indices(seen.shape).sum(0) % 2 == 0

@@ -3,8 +3,10 @@
 Light from the focus falls on the array's centre, and haze on all elements alike. So each ring of
 elements sees its own mix of the layers, and that tells them apart:
 
-    counts of a ring = Σ over layers of (the ring's share of the layer) × (PSF ⊗ layer)
-    correlation      = Σ over layers of (the layer's contrast) × (PSF² ⊗ layer)
+    counts of a ring = Σ over each layer's spots of (the ring's share of the spot) × (spot ⊗ layer)
+    correlation      = PSF² ⊗ the layer in focus
+
+Correlation goes as an emitter's peak rate squared, so next to none comes from out of focus.
 
 Each step is Richardson and Lucy's, with the correlations as one more term of the likelihood. It
 multiplies the layers, so they never turn negative.
@@ -18,15 +20,18 @@ from scipy import sparse
 
 Array = NDArray[Any]
 
-WIDENINGS = (1.0, 2.0, 4.0)  # of each layer's PSF; haze of any other width is a mix of these
-_POINTS_IN_A_SIGMA = (2.0, 1.5, 1.5)  # a layer needs no finer grid, nor one finer than the pixels
+# Each layer draws a point as Gaussian spots: {its width over the PSF's: its share of the light}.
+# Just out of focus, a point keeps a sharp core. Haze of any other width is a mix of the last two.
+Spots = dict[int, float]
+LAYERS: list[Spots] = [{1: 1.0}, {1: 0.4, 2: 0.6}, {2: 1.0}, {4: 1.0}]
+_POINTS_IN_FOCUS, _POINTS_IN_HAZE = 3.0, 1.5  # in a σ; a finer grid gains nothing
 _FINEST_PX = 0.5
 _MARGIN_SIGMAS = 2.5  # emitters this far outside the field still shine into it
 _REACH_SIGMAS = 4.5  # a Gaussian has fallen to 4e-5 there
 _DENSE_PX = 200  # up to this size, whole matrices multiply faster than sparse ones
 _FLOOR = 1e-3  # of the mean counts: added to data and model, so that darkness divides
 _LARGEST_FACTOR = 2.0  # by which a step, or its momentum, changes a point
-_MOST_MOMENTUM = 0.97  # with more, late steps overshoot
+_MOST_MOMENTUM = 0.93  # with more, late steps overshoot
 _LEAST = 1e-9  # of the mean counts; smaller numbers would turn denormal, and slow
 
 
@@ -74,40 +79,41 @@ def _grid(pixels: int, sigma: float, points_in_a_sigma: float) -> Array:
 
 
 class Model:
-    """How layers become images, given the ISM PSF's `sigma` (y, x) and `shares` (ring, layer)."""
+    """How layers become images, given the ISM PSF's `sigma` (y, x).
 
-    def __init__(self, shape: tuple[int, ...], sigma: Array, shares: Array) -> None:
-        self.shape, self.shares = shape, shares.astype(np.float32)
-        self.grids, self.ism, self.sofism, self.contrasts = [], [], [], []
-        for widening, points in zip(WIDENINGS[: shares.shape[1]], _POINTS_IN_A_SIGMA, strict=False):
-            wide = sigma * widening
-            grid = [_grid(pixels, s, points) for pixels, s in zip(shape, wide, strict=True)]
+    `shares` holds, for a spot of each width, the share (ring,) of its light that each ring gets.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], sigma: Array, shares: dict[int, Array], layers: list[Spots]
+    ) -> None:
+        self.shape, self.grids = shape, []
+        self.blurs: list[tuple[int, Blur]] = []  # for each spot, with its layer's number
+        mixing = []
+        for number, spots in enumerate(layers):
+            points = _POINTS_IN_HAZE if number else _POINTS_IN_FOCUS
+            finest = sigma * min(spots)
+            grid = [_grid(pixels, s, points) for pixels, s in zip(shape, finest, strict=True)]
             self.grids.append(grid)
-            self.ism.append(Blur(grid, shape, wide))
-            self.sofism.append(Blur(grid, shape, wide / np.sqrt(2)))
-            # Correlation goes as an emitter's peak rate squared, which falls as widening⁻⁴. A wide
-            # spot fills the array better and its pairs overlap more, which gives back up to half.
-            self.contrasts.append((2 - widening**-2) / widening**4)
+            for width, light in spots.items():
+                self.blurs.append((number, Blur(grid, shape, sigma * width)))
+                mixing.append(light * shares[width])
+        self.mixing = np.array(mixing, np.float32)  # (spot, ring)
+        self.ism = self.blurs[0][1]
+        self.sofism = Blur(self.grids[0], shape, sigma / np.sqrt(2))
 
     def counts(self, layers: list[Array]) -> Array:
         """Return the counts (ring, y, x) that the layers give."""
-        blurred = [blur(layer) for blur, layer in zip(self.ism, layers, strict=True)]
-        return np.tensordot(self.shares, blurred, 1)
-
-    def correlation(self, layers: list[Array]) -> Array:
-        """Return the SOFISM image (y, x) that the layers give."""
-        parts = zip(self.contrasts, self.sofism, layers, strict=True)
-        return np.asarray(sum(blur(contrast * layer) for contrast, blur, layer in parts))
+        blurred = [blur(layers[number]) for number, blur in self.blurs]
+        return np.tensordot(self.mixing.T, blurred, 1)
 
     def from_counts(self, rings: Array) -> list[Array]:
         """Return the transpose of `counts`."""
-        mixed = np.tensordot(self.shares.T, rings, 1)
-        return [blur.transposed(image) for blur, image in zip(self.ism, mixed, strict=True)]
-
-    def from_correlation(self, image: Array) -> list[Array]:
-        """Return the transpose of `correlation`."""
-        parts = zip(self.contrasts, self.sofism, strict=True)
-        return [contrast * blur.transposed(image) for contrast, blur in parts]
+        layers: list[Any] = [0] * len(self.grids)
+        mixed = np.tensordot(self.mixing, rings, 1)
+        for (number, blur), image in zip(self.blurs, mixed, strict=True):
+            layers[number] += blur.transposed(image)
+        return layers
 
 
 class Fit:
@@ -127,18 +133,18 @@ class Fit:
     def add(self, correlations: Correlations) -> None:
         """Fit these too, from the next step on."""
         self.correlations = correlations
-        self.correlated = self.model.from_correlation(correlations.weight * correlations.image)
+        self.correlated = self.model.sofism.transposed(correlations.weight * correlations.image)
 
     def step(self) -> None:
         """Multiply each point by what the data show there over what the layers give."""
         model, half = self.model, self.half
         self.expected = model.counts(self.ahead) + self.floor
         shown = model.from_counts(half.seen * (half.counts + self.floor) / self.expected)
-        given = self.seen
+        given = list(self.seen)
         if self.correlations:
-            weighted = self.correlations.weight * model.correlation(self.ahead)
-            shown = list(map(np.add, shown, self.correlated))
-            given = list(map(np.add, given, model.from_correlation(weighted)))
+            weighted = self.correlations.weight * model.sofism(self.ahead[0])
+            shown[0] += self.correlated
+            given[0] = given[0] + model.sofism.transposed(weighted)
 
         before, momentum = self.layers, min(self.steps / (self.steps + 3), _MOST_MOMENTUM)
         # A point that no pixel sees stays as it is.

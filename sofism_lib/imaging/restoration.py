@@ -16,15 +16,18 @@ from .._support.pixels import finite_pixels
 from .._support.workers import with_progress
 from ..optics.psf import FWHM_PER_SIGMA, STATED_SOURCES
 from .halves import split_counts, sum_and_noise
-from .layers import Array, Blur, Correlations, Fit, Model
+from .layers import LAYERS, Array, Blur, Correlations, Fit, Model
 from .registration import SMALLEST
 from .scan_psf import measure_psf
 
 JOINT, COUNTS_ALONE = "counts and correlations", "counts alone"
 
-_NARROWER = 0  # standard errors, by which the PSF is taken narrower than it was measured
 _MOST_STEPS = 120  # later ones gain under 2 %
-_COMPARED_AT = (20, 50, 120)  # on the counts alone, which then say what the correlations should show
+_COMPARED_AT = (
+    20,
+    50,
+    120,
+)  # on the counts alone, which then say what the correlations should show
 # The mean of the halves has half their noise, and so is best some time after they are.
 _PAST_THE_BEST, _LEAST_PAST_THE_BEST = 2.0, 4
 _SHOWN_SIGMAS = 0.3  # the image's last blur, in the PSF's σ; finer detail is only the fit's grain
@@ -96,8 +99,7 @@ def restore(
         return restored
 
     blinks = data.attrs.get("verdict") == "blinking" and data.attrs.get("order") == 2
-    # Too wide a PSF invents detail, while too narrow a one only leaves some blur.
-    sigma = (psf.fwhm - _NARROWER * psf.attrs.get("fwhm_error", 0)) / FWHM_PER_SIGMA
+    sigma = psf.fwhm / FWHM_PER_SIGMA
     images, found, steady_share = _restore(data, sigma, correlations and blinks)
     about = data["counts"].attrs | {"psf_fwhm": psf.fwhm, "psf_source": psf.attrs.get("source", "")}
     for name, values in images.items():
@@ -137,7 +139,8 @@ def _restore(
     """Return the images, the attributes, and the share of the light in focus that is steady."""
     sigma_px = np.maximum(sigma / steps(data), _NARROWEST_PX)
     halves, shares = split_counts(data, sigma)
-    model = Model(data["visits"].shape, sigma_px, shares)
+    has_rings = len(halves[0].counts) > 1  # without them, nothing tells haze from focus
+    model = Model(data["visits"].shape, sigma_px, shares, LAYERS if has_rings else LAYERS[:1])
     fits = [Fit(model, half) for half in halves]
     comparison, misfits = None, []
     for step in with_progress(range(1, _MOST_STEPS + 1), "restoring"):
@@ -155,11 +158,11 @@ def _restore(
     # One difference is a poor measure of an error, so its neighbours have a say.
     variance = ndimage.gaussian_filter((one - other) ** 2 / 4, sigma_px / 2)
     layers = _mean_layers(fits)
-    light = np.array([blur(layer).sum() for blur, layer in zip(model.ism, layers, strict=True)])
+    in_focus = model.ism(layers[0]).sum() / model.counts(layers).sum()
     found = {
         "restored_from": JOINT if comparison else COUNTS_ALONE,
         "restored_steps": len(misfits),
-        "haze_share": round(float(1 - light[0] / light.sum()), 3),
+        "haze_share": round(max(1 - float(in_focus), 0.0), 3),
     }
     images = {"restored": (one + other) / 2, "restored_error": np.sqrt(variance)}
     return images, found, comparison.steady_share if comparison else 0.0
@@ -174,7 +177,7 @@ def _compare(data: xr.Dataset, fits: list[Fit], sigma_px: Array) -> _Comparison 
     model, stretches = fits[0].model, data["sofism_stretches"].values
     layers = _mean_layers(fits)
     # Over a PSF's width, it does not matter that the fit is not yet sharp.
-    expected = ndimage.gaussian_filter(model.correlation(layers), sigma_px)
+    expected = ndimage.gaussian_filter(model.sofism(layers[0]), sigma_px)
     parts = ndimage.gaussian_filter(stretches, sigma_px, axes=(1, 2))
     measured = parts.sum(0)
     error = np.sqrt(ndimage.gaussian_filter(len(parts) * parts.var(0, ddof=1), sigma_px))
@@ -192,9 +195,12 @@ def _compare(data: xr.Dataset, fits: list[Fit], sigma_px: Array) -> _Comparison 
     trusted = ~ndimage.maximum_filter(is_unlike, near) & (fits[0].half.seen[0] > 1 - 1e-3)
 
     variance = ndimage.gaussian_filter(data["sofism_error"].values ** 2, sigma_px) / scale**2
+    # The fit takes the counts for Poisson's. As far as blinking shakes them more, they count less.
+    counts = data["ism_stretches"].values
+    excess = max(len(counts) * counts.var(0, ddof=1).sum() / counts.sum(), 1)
     weight = np.zeros(variance.shape, np.float32)
-    np.divide(_CORRELATION_WEIGHT, variance, out=weight, where=trusted & (variance > 0))
+    np.divide(_CORRELATION_WEIGHT * excess, variance, out=weight, where=trusted & (variance > 0))
     image, noise = np.array(sum_and_noise(stretches / scale), np.float32)
-    focus = model.ism[0](layers[0])
+    focus = model.ism(layers[0])
     halves = [Correlations(image + noise, weight), Correlations(image - noise, weight)]
     return _Comparison(halves, float(focus[is_steady].sum() / focus.sum()))

@@ -13,7 +13,6 @@ _KEPT_NM = 2400  # from the centre: far enough to shine into a field of 2.5 µm
 _IN_FOCUS = 14  # filaments in the cell, of which about four cross such a field
 _HAZE_NM = np.array([450, 650, 900])  # the depths of the other filaments
 _HAZE_SEED = 500  # added to the sample's
-_IN_FOCUS_NM = 200  # a Gaussian's σ along z; about that of the axial response at NA 1.4
 
 
 def layered_sample(seed: int = 0, haze_filaments: int = 0) -> dict[str, object]:
@@ -48,16 +47,18 @@ def _flat_cell(seed: int, filaments: int) -> tuple[Array, np.ndarray]:
     return places[kept], cell["filament"].values[kept]
 
 
-def focal_plane(scan: Scan, fwhm_nm: float = 120) -> xr.DataArray:
+def focal_plane(scan: Scan, fwhm_nm: float = 120, depth_nm: float = 100) -> xr.DataArray:
     """Draw the emitters of a simulated scan that lie in focus.
 
     Parameters
     ----------
     scan : Scan
-        From `scan`. Emitters count less with their distance from the focus, as a Gaussian of
-        σ = 200 nm, and less if they bleached.
+        From `scan`. Emitters that bleached count less.
     fwhm_nm : float
         How wide each is drawn.
+    depth_nm : float
+        Emitters count less with their distance from the focus, as a Gaussian of this σ. The
+        optics' own is about 200 nm at NA 1.4.
 
     Returns
     -------
@@ -66,11 +67,12 @@ def focal_plane(scan: Scan, fwhm_nm: float = 120) -> xr.DataArray:
     """
     if (truth := scan.truth) is None or scan.is_point:
         raise InputError(f"{scan.name}: only a simulated scan has a known focal plane.")
-    if not 0 < fwhm_nm < np.inf:
-        raise InputError(f"fwhm_nm = {fwhm_nm} is not allowed: give a width above zero.")
+    for name, length in {"fwhm_nm": fwhm_nm, "depth_nm": depth_nm}.items():
+        if not 0 < length < np.inf:
+            raise InputError(f"{name} = {length} is not allowed: give a length above zero.")
     grid = xr.Dataset(coords={axis: scan.coords[axis] for axis in "yx"})
     lasted = truth["bleached"].clip(max=scan.repeats) / scan.repeats
-    weight = lasted * np.exp(-0.5 * (truth["emitter_z"] / _IN_FOCUS_NM) ** 2)
+    weight = lasted * np.exp(-0.5 * (truth["emitter_z"] / depth_nm) ** 2)
     along_y, along_x = (
         np.exp(-0.5 * ((grid[axis] - truth[f"emitter_{axis}"]) * FWHM_PER_SIGMA / fwhm_nm) ** 2)
         for axis in "yx"
