@@ -7,6 +7,7 @@ is the interpreter of an environment with s2ism 0.2.0, which is GPL and so no de
 import logging
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -55,13 +56,18 @@ def reconstructed(scan: sf.Scan, file: Path) -> xr.Dataset:
     return xr.load_dataset(file)
 
 
+@cache
+def true_psfs(z_nm: float) -> xr.DataArray:
+    return sf.simulate.element_psfs(optics=OPTICS, z_nm=z_nm, size=PSF_PIXELS)
+
+
 def peer_files(kind: str, scan: sf.Scan, result: xr.Dataset, stem: Path) -> list[Path]:
     """Write the counts and the true PSFs for each run of s2ISM, and return the files."""
     used, files = result["used"].values, []
     for depths_nm, last in PEER_RUNS[kind]:
         files.append(Path(f"{stem}_{len(depths_nm)}_planes.npz"))
         if not files[-1].exists():
-            psfs = sf.simulate.element_psfs(optics=OPTICS, z_nm=depths_nm, size=PSF_PIXELS)
+            psfs = xr.concat([true_psfs(z_nm) for z_nm in depths_nm], "z")
             np.savez(
                 files[-1],
                 counts=result["counts"].values[used],
@@ -82,12 +88,12 @@ def errors(result: xr.Dataset, truth: xr.DataArray, peer: list[Path]) -> dict[st
     return row
 
 
-def main(cache: Path, python: str = "") -> None:
-    cache.mkdir(exist_ok=True)
+def main(folder: Path, python: str = "") -> None:
+    folder.mkdir(exist_ok=True)
     scans = {(kind, seed): scan_of(kind, seed) for kind in KINDS for seed in SEEDS}
     results, peer = {}, {}
     for (kind, seed), scan in scans.items():
-        stem = cache / f"{kind}_{seed}"
+        stem = folder / f"{kind}_{seed}"
         results[kind, seed] = result = reconstructed(scan, stem.with_suffix(".nc"))
         peer[kind, seed] = peer_files(kind, scan, result, stem) if python else []
     to_run = [

@@ -1,7 +1,7 @@
 """Restore the sample in focus from the elements' counts and their correlations together.
 
 Two independent halves of the data are fitted side by side, by `layers.py`. The fit goes on while
-each predicts the other better. Their mean is the image, and their difference its error.
+each predicts the other better. What they agree on is the image, and their difference its error.
 """
 
 from typing import Any, NamedTuple
@@ -15,8 +15,10 @@ from .._support.labels import in_order, length_unit, ordered_like, steps, warn
 from .._support.pixels import finite_pixels
 from .._support.workers import with_progress
 from ..optics.psf import FWHM_PER_SIGMA, STATED_SOURCES
+from .grain import agreed
 from .halves import split_counts, sum_and_noise
 from .layers import LAYERS, Array, Blur, Correlations, Fit, Model
+from .psf_estimates import FEWEST_DETECTORS
 from .registration import SMALLEST
 from .scan_psf import measure_psf
 
@@ -125,12 +127,22 @@ def _obstacle(data: xr.Dataset, psf: xr.DataArray | None) -> str:
     if shape.min() < SMALLEST:
         return f"it needs {SMALLEST} pixels along each axis"
     if psf is None:
-        return "this scan does not show the PSF's width. Give a bead or psf_fwhm_nm"
+        return f"it needs the PSF's width, {_why_no_psf(data)}. Give a bead or psf_fwhm_nm"
     if psf.fwhm > (shape * steps(data)).max():
         return "the PSF is wider than the field"
     if not data["counts"].values.sum() > 0:
         return "there is no light"
     return ""
+
+
+def _why_no_psf(data: xr.Dataset) -> str:
+    if (count := data.sizes["detector"]) < FEWEST_DETECTORS:
+        return (
+            f"which shows only on {FEWEST_DETECTORS} or more detectors, and this scan has {count}"
+        )
+    if not data["shift"].values.any():
+        return "which follows from the shifts, and this scan is too dim or too even to show them"
+    return "and the light on the detectors forms no spot"
 
 
 def _restore(
@@ -164,7 +176,7 @@ def _restore(
         "restored_steps": len(misfits),
         "haze_share": round(max(1 - float(in_focus), 0.0), 3),
     }
-    images = {"restored": (one + other) / 2, "restored_error": np.sqrt(variance)}
+    images = {"restored": agreed(one, other, sigma_px), "restored_error": np.sqrt(variance)}
     return images, found, comparison.steady_share if comparison else 0.0
 
 

@@ -1,0 +1,130 @@
+"""Does the restoration show what is not there? python benchmarks/invention.py.
+
+Each sample is simulated with diffraction optics, which the restoration does not assume. The tests
+run the same samples a few times; here they run often enough for rates.
+"""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import signal
+
+import sofism_lib as sf
+from sofism_lib.optics.layout import hexagonal_23
+
+OPTICS = {"model": "diffraction", "ideal": True, "spherical_nm": 30}  # ISM is 165 nm wide
+DYE = {"times_us": [13, 265], "weights": [1, 1], "on_fraction": 0.4, "bleach_per_s": 0}
+PIXELS = (18, 30)
+BRIGHTNESSES = {"bright": 20, "dim": 4}  # kHz per µW
+RESOLVED = 0.1  # a dip of this share of the highest peak reads as two lines
+RATIO_LABELS = (10, 20, 40)  # in each µm of three lines, which lie 450 nm apart
+Points = list[list[float]]
+
+
+def line(x_nm: float, labels_per_um: float = 40) -> Points:
+    """Return evenly spaced emitters on a line along y, which runs past the field."""
+    return [[y, x_nm] for y in np.arange(-800, 801, 1000 / labels_per_um)]
+
+
+def scan_of(points: Points, seed: int, brightness: float = 20, **changes: Any) -> sf.Scan:
+    sample = {"kind": "points", "points_nm": points}
+    dye = DYE | {"brightness_khz_per_uw": brightness} | changes.pop("dye", {})
+    how = {"pixels": PIXELS, "repeats": 1, "dwell_ms": 10, "step_nm": 50, "optics": OPTICS}
+    return sf.simulate.scan("filament", seed=seed, sample=sample, dye=dye, **how | changes)
+
+
+def restored(scan: sf.Scan, **settings: Any) -> xr.Dataset:
+    """Return the result, with y and x counted from the field's centre."""
+    result = sf.reconstruct(scan, curve_us=200, **settings)
+    return result.assign_coords({axis: result[axis] - result[axis].values.mean() for axis in "yx"})
+
+
+def dip(image: xr.DataArray) -> float:
+    """Return how far the second peak stands out, across 250 nm of a line, against the first."""
+    profile = image.sel(y=slice(-125, 125)).mean("y").values
+    _, peaks = signal.find_peaks(profile / profile.max(), prominence=0)
+    return float(sorted([0, 0, *peaks["prominences"]])[-2])
+
+
+def pair(distance_nm: float, seed: int, brightness: float = 20) -> xr.Dataset:
+    middle_nm = np.random.default_rng(seed).uniform(-25, 25)  # anywhere in a pixel
+    points = line(middle_nm - distance_nm / 2, 20) + line(middle_nm + distance_nm / 2, 20)
+    return restored(scan_of(points, seed, brightness))
+
+
+def sheet(seed: int, brightness: float = 20) -> xr.Dataset:
+    """Return the inside of an even sheet. A line beside it shows the shifts and the PSF."""
+    points = [point for x_nm in range(-1100, 151, 50) for point in line(x_nm, 20)]
+    result = restored(scan_of(points + line(500, 80), seed, brightness, dwell_ms=5))
+    return result.sel(y=slice(-300, 300), x=slice(-600, -100))
+
+
+def unevenness(image: xr.DataArray) -> float:
+    return float(image.std() / image.mean())
+
+
+def light_of_lines(seed: int, brightness: float = 20) -> np.ndarray:
+    """Return the restored light of three lines for each of their labels, against the mean."""
+    places = dict(zip((-450, 0, 450), RATIO_LABELS, strict=True))
+    points = [point for x_nm, labels in places.items() for point in line(x_nm, labels)]
+    image = restored(scan_of(points, seed, brightness))["restored"].sel(y=slice(-300, 300))
+    light = np.array([image.sel(x=slice(x - 200, x + 200)).sum() / n for x, n in places.items()])
+    return light / light.mean()
+
+
+def skirted_bead(seed: int, photons: float = 3e5) -> tuple[sf.Scan, float]:
+    """Return a steady bead with a third of the spot's light three times as wide, and its FWHM."""
+    sigma_nm, pitch_nm = 110.0, 125.0  # of both beams, and of the array in the sample
+    y, x = (50.0 * (np.arange(size) - size / 2) for size in (33, 37))
+    beam = np.stack(np.meshgrid(y, x, indexing="ij"), -1)[:, :, None]
+    looks_at = pitch_nm * hexagonal_23().positions
+
+    def gaussian(offset: np.ndarray, sigma: float) -> np.ndarray:
+        return np.exp(-(offset**2).sum(-1) / (2 * sigma**2)) / sigma**2
+
+    spot = 2 * gaussian(beam - looks_at, sigma_nm) + gaussian(beam - looks_at, 3 * sigma_nm)
+    mean = gaussian(beam, sigma_nm) * spot
+    counts = np.random.default_rng(seed).poisson(mean * photons / mean.sum())
+    scan = sf.from_binned(xr.DataArray(counts, dims=("y", "x", "detector")), step_nm=50)
+    return scan, sigma_nm / np.sqrt(2) * np.sqrt(8 * np.log(2))
+
+
+def bead_width(seed: int) -> float:
+    scan, true_nm = skirted_bead(seed)
+    return sf.reconstruct(scan, restore=False).psf_fwhm_nm / true_nm
+
+
+def main() -> None:
+    def say(name: str, runs: int, measure: Callable[[int], float]) -> None:
+        values = pd.Series([measure(seed) for seed in range(1, runs + 1)], dtype=float)
+        print(
+            f"{name}: {values.mean():.3f} ({values.min():.3f} to {values.max():.3f}), {runs} runs"
+        )
+
+    say("Bead with skirts, PSF over the true one", 10, bead_width)
+    for name, level in BRIGHTNESSES.items():
+        say(
+            f"Even sheet, {name}: deviation over mean",
+            3,
+            lambda seed, level=level: unevenness(sheet(seed, level)["restored"]),
+        )
+        say(
+            f"Three lines, {name}: worst ratio of light over the true one",
+            5,
+            lambda seed, level=level: max(light := light_of_lines(seed, level)) / min(light),
+        )
+        for distance_nm, runs in ((0, 20), (60, 20), (200, 5)):
+            say(
+                f"Lines {distance_nm} nm apart, {name}: shown as two",
+                runs,
+                lambda seed, d=distance_nm, b=level: dip(pair(d, seed, b)["restored"]) > RESOLVED,
+            )
+
+
+if __name__ == "__main__":
+    logging.getLogger("sofism_lib").setLevel(logging.ERROR)
+    main()
