@@ -7,172 +7,216 @@
 # ---
 
 # %% [markdown]
-# # Which bin and which delay give the best image?
+# # Does the finest bin give the best image?
 #
 # Time tags can be binned at will, and the correlation summed to any delay. The paper chooses both
-# by how well independent parts of the data agree: ten groups of detector pairs (S_pair, Fig. 3e),
-# or the five repeats (S_rep, Fig. S5). Both favour its finest bin, 2.5 µs, and S_pair peaks at
-# 180 µs.
+# by how well parts of the data agree: ten groups of detector pairs (S_pair, Fig. 3e), or the five
+# repeats (S_rep, Fig. S5). Both favour its finest bin, 2.5 µs, and S_pair peaks at 180 µs.
 #
-# Unless `input_path` names a scan, **the photons here are simulated**; nothing is set to favour a
-# bin or a delay. A simulation can also measure the same sample twice. That gives the true
-# signal-to-noise ratio, and tells whether the metric finds its optimum.
+# Unless `input_path` names a scan, **the photons here are simulated**. They are those of Figs. 3b–d
+# and 4. Nothing is set to favour a bin or a delay.
 
 # %% tags=["parameters"]
+bins_us = [2.5, 5.0, 10.0, 20.0, 50.0]
+curve_us = 500.0  # the longest delay to try
+power_uw = 3.0
+repeats = 5
+pixels = [64, 64]
+highpass_hz = None  # type: float|None  250 in the paper; 0 is off
+gate_ns = None  # type: float|None  10 in the paper; 0 is off
+region_nm = None  # type: tuple[float,float]|None  (y, x) in the coarse scan; by default chosen
+sample_seed = 329  # draws the cell; this one was picked for what it shows
+seed = 0  # draws the photons
+
 input_path = None  # a scan of your own, from five detectors or more
 step_nm = None  # type: float|None  the pixel size, where files do not store it
 dwell_ms = None  # type: float|None  the time on each pixel, likewise
 clock_mhz = None  # type: float|None  the clock of SPAD23 files
 read_options = {}  # any other option of sf.read, such as {"serpentine": True}
-bins_us = [2.5, 5.0, 10.0, 20.0, 50.0]
-curve_us = 500.0  # the longest delay to try
-gate_ns = None  # type: float|None  10 in the paper; 0 is off
-highpass_hz = None  # type: float|None  250 in the paper; 0 is off
-pixels = [48, 48]  # this and the next two apply to the simulation
-power_uw = 3.0
-repeats = 5
-seed = 0
+
 quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
-import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 
 import sofism_lib as sf
 
-sf.plot.use_style()
-options = {"step_nm": step_nm, "dwell_ms": dwell_ms, "clock_mhz": clock_mhz} | read_options
-bins_us = sorted(set(bins_us))
 if quick:
-    pixels, repeats = np.minimum(pixels, 20).tolist(), min(repeats, 3)
-
-acquisition = {"pixels": pixels, "power_uw": power_uw, "repeats": repeats}
-scan = sf.paper.scan(input_path, options, "af647_cell", seed, **acquisition)
-report = sf.paper.Report("binning_stability", output_dir, seed, scan)
-scan
-
-# %% [markdown]
-# ## The paper's two metrics
-#
-# For each bin and each maximum delay, every part of the data gives its own SOFISM image. A metric
-# is the parts' mean over their standard deviation, averaged over the features of the ISM image.
-# Zero delay is left out, so a wide bin loses all blinking that is faster than itself.
-
-# %%
-settings = sf.paper.settings(
-    bin_us=bins_us[0], curve_us=curve_us, gate_ns=gate_ns, highpass_hz=highpass_hz
-)
-data = sf.correlate(scan, settings)
-print(*sf.summary(data), sep="\n")
+    pixels, repeats = np.minimum(pixels, 16).tolist(), min(repeats, 2)
+bins_us = sorted(set(bins_us))
+study = sf.paper.Study("binning_stability", globals())
+paper = sf.paper.published("fig3")
+overview = study.overview()
+scan = study.fine_scan(overview)
+data = sf.correlate(scan, study.settings, bin_us=bins_us[0])
 if data["used"].sum() < 5:
     raise sf.InputError(
         f"{scan.name}: ten groups of pairs need five detectors, and {int(data['used'].sum())} are "
         "in use. Give a scan from an array, or run cell_sofism with a max_delay_us of your choice."
     )
 shift = sf.imaging.measure_shifts(data, "paper")
-found = sf.measure.stability(scan, data, shift, bins_us)
-metrics = {"S_pair": found["s_pair"]} | ({"S_rep": found["s_rep"]} if scan.repeats > 1 else {})
+ism = sf.imaging.reassign(data, shift)[data["used"].values].sum("detector")
+sf.paper.figures.image_row(xr.Dataset({"ism": ism}), ["ism"], simulated=scan.simulated);
 
 # %% [markdown]
-# ## The true signal-to-noise ratio
+# ## The paper's metrics, read in two ways
 #
-# Neither metric is a signal-to-noise ratio: pairs share their photons, and repeats differ by
-# bleaching. Two simulations of one sample differ by noise alone. So their mean over the features is
-# the signal, and their root-mean-square difference is √2 times the noise.
+# For each bin and each maximum delay, every part of the data gives its own SOFISM image. A metric
+# is the parts' mean over their standard deviation, averaged over the features of the ISM image.
+#
+# The paper does not say whether its sum begins at zero delay. If that is left out, a wide bin loses
+# all blinking that is faster than itself. So take both readings.
 
 # %%
-if scan.truth:
-    del scan  # makes room for the second one's photons
-    scan = sf.paper.scan(None, options, "af647_cell", seed + 2**32, **acquisition)
-    one, other = found["sofism"], sf.measure.stability(scan, data, shift, bins_us)["sofism"]
+readings = {
+    "left out": data,
+    "kept": sf.correlate(scan, study.settings, bin_us=bins_us[0], zero_delay=True),
+}
+
+
+def stability(scan):
+    each = [sf.measure.stability(scan, one, shift, bins_us) for one in readings.values()]
+    return xr.concat(each, "zero_delay").assign_coords(zero_delay=list(readings))
+
+
+found = stability(scan)
+metrics = xr.Dataset({"S_pair": found["s_pair"]})
+if scan.repeats > 1:
+    metrics["S_rep"] = found["s_rep"]
+
+# %% [markdown]
+# Neither metric is a signal-to-noise ratio: pairs share their photons, and repeats differ by
+# bleaching. A simulation can measure the same sample twice, and the two images then differ by noise
+# alone. Their mean is the signal, and their root-mean-square difference is √2 times the noise.
+
+# %%
+if study.simulated:
+    one, other = found["sofism"], stability(study.fine_scan(overview, seed=seed + 2**32))["sofism"]
     noise = np.sqrt(((one - other) ** 2).mean("point") / 2)
     metrics["true SNR"] = (one + other).mean("point") / 2 / noise
 
-best = {name: values.max("max_delay") for name, values in metrics.items()}
-best_delay = {name: values.idxmax("max_delay") for name, values in metrics.items()}
+beyond = "(g, h) Beyond the paper: the true signal-to-noise ratio, from two simulations."
+study.figure(
+    sf.paper.figures.stability(metrics, ["S_pair", "true SNR"], "efgh", paper["best_delay_us"]),
+    "fig3e",
+    f"""(e) S_pair, the stability across ten groups of detector pairs, in the scan of Fig. 4. Stars
+    mark each bin's optimum, and dashes the paper's. (f) The other reading of the paper, with zero
+    delay in the sum. {beyond if study.simulated else ""}""",
+)
+if "S_rep" in metrics:
+    study.figure(
+        sf.paper.figures.stability(metrics, ["S_rep"]),
+        "figS5",
+        f"""(a) S_rep, the stability across {scan.repeats} repeats. Stars mark each bin's optimum.
+        (b) The other reading of the paper, with zero delay in the sum.""",
+    )
 
+# %% [markdown]
+# ## Which bin does best?
+#
+# Compare the stars. The paper reports that shorter bins do better by both metrics, which also tells
+# which reading it took.
 
 # %%
-def draw(axes, name):
-    colours = plt.cm.viridis(np.linspace(0, 0.85, len(bins_us)))
-    for width, colour in zip(bins_us, colours, strict=True):
-        curve = metrics[name].sel(bin_us=width).dropna("max_delay")
-        axes.plot(curve["max_delay"], curve, color=colour, label=f"{width:g} µs")
-        axes.plot(
-            curve.idxmax(), curve.max(), "*", color=colour, ms=10, mec="white", mew=0.5, zorder=3
-        )
-    label = {"S_pair": r"$S_\mathrm{pair}$", "S_rep": r"$S_\mathrm{rep}$"}.get(
-        name, "True signal-to-noise ratio"
+peaks = metrics.max("max_delay")
+best_bin = peaks.idxmax("bin_us")
+lead = 100 * (peaks.isel(bin_us=0) / peaks.isel(bin_us=-1) - 1)  # of the finest, over the coarsest
+blinking = data.attrs["verdict"] == "blinking"
+for name in metrics:
+    study.finding(
+        "figS5" if name == "S_rep" else "fig3",
+        f"The finest bin does best by {name}",
+        blinking and best_bin[name][0] == bins_us[0],
+        f"""Leaving out zero delay: it is then {lead[name][0]:.0f} % ahead of {bins_us[-1]:g} µs.
+        With zero delay kept it is {lead[name][1]:.0f} % ahead, and {best_bin[name][1]:g} µs does
+        best.""",
+        claimed=name != "true SNR",
     )
-    axes.set(xlabel="Maximum delay (µs)", ylabel=label, xlim=(0, None))
-    axes.set_ylim(bottom=min(0, float(metrics[name].min())))
+study.finding(
+    "fig3",
+    "The paper's best bin favours leaving out zero delay",
+    blinking and best_bin["S_pair"][0] == bins_us[0] != best_bin["S_pair"][1],
+    f"S_pair chooses {best_bin['S_pair'][0]:g} µs without it, and {best_bin['S_pair'][1]:g} µs with.",
+)
 
+# %% [markdown]
+# ## Which delay does best?
+#
+# Late delays add more noise than signal. From here on, zero delay is left out.
 
-for name, item, parts in (
-    ("S_pair", "fig3e", "ten groups of detector pairs"),
-    ("S_rep", "figS5", f"{scan.repeats} repeats"),
-):
-    if name not in metrics:
-        continue
-    names = [name] + ["true SNR"] * ("true SNR" in metrics)
-    figure, panels = plt.subplots(
-        1, len(names), figsize=(0.9 + 3.2 * len(names), 2.9), squeeze=False
+# %%
+usual = metrics.sel(zero_delay="left out")
+at_best_bin = {name: usual[name].sel(bin_us=best_bin[name][0].item()) for name in usual}
+best_delay = {name: float(curve.idxmax()) for name, curve in at_best_bin.items()}
+s_pair = at_best_bin["S_pair"].dropna("max_delay")
+at_papers = 100 * s_pair.sel(max_delay=paper["best_delay_us"], method="nearest") / s_pair.max()
+study.finding(
+    "fig3",
+    "S_pair peaks at 180 µs",
+    blinking and abs(best_delay["S_pair"] / paper["best_delay_us"] - 1) < 0.1,
+    f"""It peaks at {best_delay["S_pair"]:g} µs, where within 10 % would count. The peak is flat: at
+    180 µs S_pair has {at_papers:.1f} % of its height.""",
+    claimed=True,
+)
+
+# %% [markdown]
+# The best delay follows the dye's slow time. Had the paper's fit an offset, its 8.5 and 115 µs would
+# be nearly the dye's own times. So scan such a dye too, and see which comes nearer to 180 µs.
+
+# %%
+if study.simulated:
+    faster = study.fine_scan(overview, dye={"times_us": paper["scanned_times_us"]})
+    other_us = float(sf.measure.stability(faster, data, shift)["best_delay"][0])
+    misses = abs(np.array([best_delay["S_pair"], other_us]) - paper["best_delay_us"])
+    study.finding(
+        "fig3",
+        "The paper's best delay favours a fit with no offset",
+        misses[0] < misses[1],
+        f"""S_pair peaks at {best_delay["S_pair"]:g} µs for the dye that this reading gives, and at
+        {other_us:g} µs for a dye whose own times are 8.5 and 115 µs. The paper has 180 µs.""",
     )
-    for axes, shown in zip(panels[0], names, strict=True):
-        draw(axes, shown)
-    legend = panels[0, 0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside right center", title="Bin", title_fontsize=7.5)
-    sf.plot.letters(panels[0])
-    if item == "fig3e":
-        for axes, letter in zip(panels[0], "ef", strict=False):
-            axes.set_title(letter, loc="left", fontweight="bold", fontsize=10)
-    caption = f"{name}, the stability across {parts}. Stars mark each bin's optimum."
-    if "true SNR" in metrics:
-        panels[0, 1].axvline(best_delay[name][0], color="0.4", ls="--", lw=0.8)
-        caption += f""" Right, beyond the paper: the true signal-to-noise ratio, from two
-        simulations. The dashed line is the delay that {name} chooses with the finest bin."""
-    report.figure(figure, item, caption)
+
+# %% [markdown]
+# ## Does the metric find the best image?
+
+# %%
+if study.simulated:
+    snr = usual["true SNR"]
+    reached = 100 * snr[usual["S_pair"].argmax(...)] / snr.max()
+    study.finding(
+        "fig3",
+        "S_pair's choice comes within 5 % of the best true signal-to-noise ratio",
+        reached > 95,
+        f"It gives {reached:.1f} % of the best, which lies at {best_delay['true SNR']:g} µs.",
+    )
 
 # %% [markdown]
 # ## The numbers beside the paper's
 
-# %%
-paper = sf.paper.published("fig3")
-flat = "The optimum is flat, and depends on blinking amplitudes that the paper does not give."
+# %% jupyter={"source_hidden": true}
+study.add("fig3", "Photons in the scan of panel e", data["counts"].sum(), kind="input")
 for name in metrics:
-    item, is_pair = "figS5" if name == "S_rep" else "fig3", name == "S_pair"
-    winner = {"bin_us": float(best[name].idxmax())}
-    report.add(
-        item,
-        f"Best bin by {name}",
-        winner["bin_us"],
-        unit="µs",
-        paper=None if name == "true SNR" else paper["best_bin_us"],
-    )
-    report.add(
-        item,
-        f"Best delay by {name}",
-        best_delay[name].sel(winner),
-        unit="µs",
-        paper=paper["best_delay_us"] if is_pair else None,
-        why=flat if is_pair else "",
-    )
-    peaks = ", ".join(f"{float(top):.2f} ({float(top['bin_us']):g} µs)" for top in best[name])
-    blinking = data.attrs["verdict"] == "blinking"
-    report.finding(
-        item,
-        f"The finest bin does best by {name}",
-        blinking and winner["bin_us"] == bins_us[0],
-        f"it peaks at {peaks}",
-    )
-if "true SNR" in metrics:
-    chosen = metrics["S_pair"].argmax(...)
-    reached, most = float(metrics["true SNR"][chosen]), float(metrics["true SNR"].max())
-    report.finding(
-        "fig3",
-        "S_pair's choice comes within 5 % of the best true signal-to-noise ratio",
-        reached > 0.95 * most,
-        f"it gives {reached:.2f}, and the best choice {most:.2f}",
-    )
-report.table()
+    item = "figS5" if name == "S_rep" else "fig3"
+    theirs = None if name == "true SNR" else paper["best_bin_us"]
+    study.add(item, f"Best bin by {name}", best_bin[name][0], unit="µs", paper=theirs)
+    study.add(item, f"Best bin by {name}, zero delay kept", best_bin[name][1], unit="µs")
+    theirs = paper["best_delay_us"] if name == "S_pair" else None
+    flat = f"The peak is flat: 180 µs gives {at_papers:.1f} % of it." if theirs else ""
+    study.add(item, f"Best delay by {name}", best_delay[name], unit="µs", paper=theirs, note=flat)
+if study.simulated:
+    study.add("fig3", "Best delay by S_pair, dye of 8.5 and 115 µs", other_us, unit="µs")
+    study.add("fig3", "True SNR at S_pair's choice, against the best", reached, unit="%")
+study.table()
+
+# %% [markdown]
+# ## Conclusion
+
+# %%
+study.conclude(
+    blinking and best_bin["S_pair"][0] == bins_us[0],
+    f"""With zero delay left out, S_pair is highest for a bin of {best_bin["S_pair"][0]:g} µs, summed
+    to {best_delay["S_pair"]:g} µs. The finest bin leads the coarsest by {lead["S_pair"][0]:.0f} %;
+    with zero delay kept, it leads by {lead["S_pair"][1]:.0f} %.""",
+)

@@ -7,7 +7,7 @@
 # ---
 
 # %% [markdown]
-# # How much does the buffer matter?
+# # Is the blinking much the same in each switching buffer?
 #
 # The paper tries three mixtures of MEA and GLOXY, named by their shares of stock in % v/v: 2/5, 5/2
 # and 0/5. Its Table 1 and Fig. S3 find nearly the same times in all three, about 8 and 90 µs. Only
@@ -19,266 +19,237 @@
 # that the analysis recovers it.
 
 # %% tags=["parameters"]
+powers_uw = [2.0, 3.0, 4.0, 5.0, 6.0]
+scans_each = 4  # for each buffer and power
+strip_pixels = [4, 48]  # of those scans, of which only the summed curve is needed
+strip_repeats = 2
+pixels = [48, 48]  # of Fig. S4
+repeats = 10
+max_delay_us = 180.0  # of the amplitudes, and of the images in Fig. S4
+bin_us = None  # type: float|None  2.5 in the paper
+gate_ns = None  # type: float|None  10 in the paper; 0 is off
+highpass_hz = None  # type: float|None  250 in the paper; 0 is off
+sample_seed = 329  # draws the cell; this one was picked for what it shows
+seed = 0  # draws the photons
+
 input_path = None  # scans of your own, labelled "buffer, power": {"2/5, 3 µW": path, ...}
 compare = None  # type: list[str]|None  the labels for Fig. S4; by default the first two
 step_nm = None  # type: float|None  the pixel size, where files do not store it
 dwell_ms = None  # type: float|None  the time on each pixel, likewise
 clock_mhz = None  # type: float|None  the clock of SPAD23 files
 read_options = {}  # any other option of sf.read, such as {"serpentine": True}
-bin_us = None  # type: float|None  2.5 in the paper
-gate_ns = None  # type: float|None  10 in the paper; 0 is off
-highpass_hz = None  # type: float|None  250 in the paper; 0 is off
-max_delay_us = 180.0  # of the images in Fig. S4
-powers_uw = [2.0, 3.0, 4.0, 5.0, 6.0]  # this and the rest apply to the simulation
-scans_each = 4  # for each buffer and power
-strip_pixels = [4, 48]  # of those scans, of which only the summed curve is needed
-strip_repeats = 2
-pixels = [48, 48]  # of Fig. S4
-repeats = 10
-seed = 0
+
 quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
+import itertools
 import re
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 import sofism_lib as sf
 
-sf.plot.use_style()
-options = {"step_nm": step_nm, "dwell_ms": dwell_ms, "clock_mhz": clock_mhz} | read_options
-settings = sf.paper.settings(
-    bin_us=bin_us, gate_ns=gate_ns, highpass_hz=highpass_hz, max_delay_us=max_delay_us
-)
 if quick:
     powers_uw, scans_each, strip_repeats = sorted({min(powers_uw), max(powers_uw)}), 2, 1
     pixels, repeats = np.minimum(pixels, 20).tolist(), min(repeats, 3)
-
+study = sf.paper.Study("buffer_comparison", globals())
 paper = sf.paper.published("table1")
-own = sf.paper.scans(input_path, options) if input_path else {}
+own = study.own_scans()
 if unknown := set(compare or ()) - set(own):
-    raise sf.InputError(
-        f"compare names {sorted(unknown)}. Choose among input_path's labels, {list(own)}."
-    )
+    raise sf.InputError(f"compare names {sorted(unknown)}. Choose among input_path's labels, {list(own)}.")
 
 
 def simulated(buffer, number, **acquisition):
     name = "pbs" if buffer == "PBS" else "mea{}_gloxy{}".format(*buffer.split("/"))
-    return sf.paper.scan(
-        None, options, "af647_cell", 10_000 * seed + number, buffer=name, **acquisition
-    )
-
-
-def series():
-    """Yield the buffer, the power in µW and the scan of each measurement, one at a time."""
-    for label, scan in own.items():
-        parts = re.fullmatch(r"(.*?)[\s,]*\b(\d+\.?\d*)\s*[µμu]W\b.*", label)
-        yield (parts[1] or "all", float(parts[2]), scan) if parts else (label, np.nan, scan)
-    runs = [(buffer, power) for buffer in paper for power in powers_uw] * scans_each
-    for number, (buffer, power) in enumerate([] if own else runs):
-        size = {"pixels": strip_pixels, "repeats": strip_repeats}
-        yield buffer, power, simulated(buffer, number, power_uw=power, **size)
+    return study.scan(seed=10_000 * seed + number, buffer=name, **acquisition)
 
 
 # %% [markdown]
-# ## Fit every scan
-#
-# Each scan's cross-correlation is summed over its pixels and fitted with two exponentials: plainly,
-# as in the paper, and allowing for the filter, which gives the dye's own times. The amplitude is
-# the curve's mean up to the maximum delay. The errors come from the scatter between scans.
-
-
-# %%
-def fitted(data):
-    row = {"amplitude": float(data["correlation"].sel(delay=slice(1e-6, max_delay_us)).mean())}
-    for model in ("plain", "filtered"):
-        fit = sf.fit_decay(data, 2, model=model, resamples=0)
-        usable = fit.ok and data.attrs.get("verdict") != "no blinking"
-        row[f"{model} fast"], row[f"{model} slow"] = fit.times_us if usable else (np.nan, np.nan)
-    return row
-
-
-rows, ideal = [], {}
-for buffer, power, scan in series():
-    data = sf.correlate(scan, settings)
-    rows.append({"buffer": buffer, "power": power} | fitted(data))
-    if scan.truth and (buffer, power) not in ideal:
-        ideal[buffer, power] = fitted(sf.paper.noise_free(scan, data))
-report = sf.paper.Report("buffer_comparison", output_dir, seed, scan)
-table = pd.DataFrame(rows)
-buffers = dict(list(table.groupby("buffer", sort=False)))
-table.groupby(["buffer", "power"], sort=False, dropna=False).mean().round(2)
-
-# %%
-figure, panels = plt.subplots(1, 3, figsize=(8.2, 3))
-powers = np.unique(table["power"])
-width = 0.8 / len(buffers)
-for number, (buffer, group) in enumerate(buffers.items()):
-    colour = f"C{number}"
-    for axes, column in zip(panels, ("plain fast", "plain slow"), strict=False):
-        for power, times in group.dropna(subset=column).groupby("power", dropna=False)[column]:
-            place = np.searchsorted(powers, power) - 0.4 + (number + 0.5) * width
-            line = {f"{part}props": {"color": colour} for part in ("box", "whisker", "median")}
-            axes.boxplot(
-                times, positions=[place], widths=0.8 * width, whis=(0, 100), showcaps=False, **line
-            )
-            axes.plot(np.full(len(times), place), times, ".", color=colour, ms=2.5)
-    means = group.groupby("power", dropna=False)["amplitude"].agg(["mean", "sem"])
-    at = np.searchsorted(powers, means.index) if np.isnan(powers).any() else means.index
-    panels[2].errorbar(
-        at, means["mean"], means["sem"], fmt="o-", color=colour, label=sf.plot.plain(buffer)
-    )
-labels = "Fast time (µs)", "Slow time (µs)", "Amplitude (counts² / bin²)"
-for axes, label in zip(panels, labels, strict=True):
-    axes.set(xlabel="Power (µW)", ylabel=label)
-    if axes is not panels[2] or np.isnan(powers).any():
-        axes.set_xticks(
-            range(len(powers)), [f"{power:g}".replace("nan", "not given") for power in powers]
-        )
-        axes.set_xlim(-0.6, len(powers) - 0.4)
-panels[2].axhline(0, color="0.7", lw=0.6)
-panels[2].legend(title="Buffer" if own else "MEA/GLOXY", title_fontsize=7.5)
-sf.plot.letters(panels)
-failed = table["plain slow"].isna().sum()
-left_out = f"Failed fits are left out: {failed} of {len(table)}." if failed else ""
-report.figure(
-    figure,
-    "figS3",
-    f"""(a, b) Times of the plain bi-exponential fit against power, for each buffer. Each dot is a
-    scan, and boxes span the quartiles. {left_out} (c) The cross-correlation's mean to
-    {max_delay_us:g} µs, whose trend the paper describes in its text.""",
-)
-
-# %% [markdown]
-# ## PBS against buffer
+# ## Is a buffer needed at all?
 #
 # ISM needs only light, but SOFISM needs blinking. The curves are averaged over each scan's own
 # features, found by Otsu's threshold on its ISM image. Both SOFISM images get one colour scale,
 # since a scale of its own would blow noise up into a picture.
 
+
 # %%
-results = {}
-for number, label in enumerate((compare or list(own)[:2]) if own else ["PBS", "0/5"]):
-    del scan  # makes room for the next one's photons
-    scan = own[label] if own else simulated(label, 9000 + number, pixels=pixels, repeats=repeats)
-    data = sf.correlate(scan, settings)
+def imaged(label):
+    scan = own[label] if own else simulated(label, 9000 + pair.index(label))
+    data = sf.correlate(scan, study.settings)
     shift = sf.imaging.measure_shifts(data, "paper")
     images = sf.imaging.form_images(scan, data, shift, max_delay_us)
     features = sf.measure.feature_mask(images["ism"])
-    inside = sf.correlate(scan, settings, mask=features)
-    curves = {name: inside[name] / features.sum() for name in ("correlation", "correlation_blocks")}
-    results[label] = images.assign(curves).assign(left=100 * sf.measure.brightness(data))
-    if truth := sf.paper.noise_free(scan, data):
-        results[label]["left_truth"] = 100 * truth["counts_repeats"] / truth["counts_repeats"][0]
+    inside = sf.correlate(scan, study.settings, mask=features)
+    images.update(inside[["correlation", "correlation_blocks"]] / features.sum())
+    return images.assign(left=100 * sf.measure.brightness(data)), sf.paper.noise_free(scan, data)
 
-# %%
-columns = [1] * len(results) + [1.3]
-figure, panels = plt.subplots(
-    2, len(columns), figsize=(0.6 + 2.1 * sum(columns), 5.6), width_ratios=columns
-)
-pictures, (decay, fading) = panels[:, :-1], panels[:, -1]
-for axes in (decay, fading):
-    axes.set_box_aspect(0.78)
-top = max(float(result["sofism"].max()) for result in results.values())
-decay.axhline(0, color="0.7", lw=0.6)
-for column, (label, result) in zip(pictures.T, results.items(), strict=True):
-    sf.paper.draw_image(column[0], result, "ism", label)
-    sf.paper.draw_image(column[1], result, "sofism", label, vmax=top)
-    decay.plot(result["delay"][1:], result["correlation"][1:], label=sf.plot.plain(label))
-    fading.plot(result["repeat"] + 1, result["left"], "o-", label=sf.plot.plain(label))
-decay.set(xlabel="Delay (µs)", ylabel="Cross (counts² / bin²)")
-fading.set(xlabel="Repeat", ylabel="Counts (% of repeat 1)", ylim=(0, None))
-fading.locator_params("x", integer=True)
-decay.legend()
-fading.legend(loc="lower left")
-sf.plot.letters([*pictures.ravel(), decay, fading])
-report.figure(
-    figure,
+
+pair = (compare or list(own)[:2]) if own else ["PBS", "0/5"]
+compared = sf.paper.for_each(imaged, {label: label for label in pair})
+results = {label: result for label, (result, _) in compared.items()}
+study.figure(
+    sf.paper.figures.pbs_and_buffer(results),
     "figS4",
     f"""ISM (top) and SOFISM to {max_delay_us:g} µs (bottom, on one colour scale) for
     {" and ".join(results)}. Right: the cross-correlation of a mean pixel on the features, and the
-    counts of each repeat.""",
+    counts of each repeat. {study.picked}""",
 )
+
+# %%
+signals = {label: sf.paper.early_signal(result, max_delay_us) for label, result in results.items()}
+if study.simulated:
+    share = 100 * signals["PBS"].value / signals["0/5"].value
+    study.finding(
+        "figS4",
+        "In PBS the dye bleaches fast and gives no SOFISM contrast",
+        share < 5 and results["PBS"]["left"][-1] < results["0/5"]["left"][-1],
+        f"""An assumed PBS. It gives {share:.1f} % of the buffer's signal, and keeps
+        {results["PBS"]["left"][-1]:.0f} % of its light against {results["0/5"]["left"][-1]:.0f} %.""",
+        kind="input",
+        claimed=True,
+    )
+
+# %% [markdown]
+# ## Do the times depend on buffer and power?
+#
+# Each scan's cross-correlation is summed over its pixels and fitted with two exponentials: plainly,
+# as in the paper, and allowing for the filter, which gives the dye's own times. The amplitude is
+# the curve's mean up to the maximum delay.
+
+
+# %%
+def fitted(data):
+    row = {"amplitude": sf.paper.early_signal(data, max_delay_us).value}
+    for model in ("plain", "filtered"):
+        fit = sf.paper.fit(data, model=model, resamples=0).found
+        usable = fit.ok and data.attrs.get("verdict") != "no blinking"
+        row[f"{model} fast"], row[f"{model} slow"] = fit.times_us if usable else (np.nan, np.nan)
+    return row
+
+
+def measured(condition):
+    """Return a row for each scan of one buffer and power, and one row without noise."""
+    about, rows = {"buffer": condition[0], "power": condition[1]}, []
+    for scan in condition[2]:
+        data = sf.correlate(scan, study.settings)
+        rows.append(about | fitted(data))
+    truth = sf.paper.noise_free(scan, data)
+    return rows, about | fitted(truth) if truth else about
+
+
+# %% jupyter={"source_hidden": true}
+conditions = {}  # the buffer, the power in µW and the scans, under a label
+for label, scan in own.items():
+    parts = re.fullmatch(r"(.*?)[\s,]*\b(\d+\.?\d*)\s*[µμu]W\b.*", label)
+    buffer, power = (parts[1] or "all", float(parts[2])) if parts else (label, np.nan)
+    conditions[label] = buffer, power, [scan]
+runs = [] if own else list(itertools.product(paper, powers_uw))
+for first, (buffer, power) in enumerate(runs):
+    size = {"pixels": strip_pixels, "repeats": strip_repeats, "power_uw": power}
+    numbers = range(first, scans_each * len(runs), len(runs))
+    scans = [simulated(buffer, number, **size) for number in numbers]
+    conditions[f"{buffer}, {power:g} µW"] = buffer, power, scans
+
+# %%
+found = sf.paper.for_each(measured, conditions).values()
+table = pd.DataFrame([row for rows, _ in found for row in rows])
+ideal = pd.DataFrame([row for _, row in found]).reindex(columns=table.columns)
+failed = table["plain slow"].isna().sum()
+study.figure(
+    sf.paper.figures.buffer_times(table),
+    "figS3",
+    f"""(a, b) Times of the plain bi-exponential fit against power, for each buffer (MEA/GLOXY). Each
+    dot is a scan, and boxes span the quartiles; {failed} of {len(table)} fits failed and are left
+    out. (c) Beyond the paper's figure: the cross-correlation's mean to {max_delay_us:g} µs, whose
+    trend the paper describes in its text. The axes are logarithmic, and the dotted line is linear.""",
+)
+
+# %% [markdown]
+# Table 1 is taken to be the mean over all of a buffer's scans, at all powers. On logarithmic axes,
+# the slope of the amplitude is its exponent.
+
+# %%
+buffers = table.groupby("buffer", sort=False)
+times = buffers[["plain fast", "plain slow"]].mean()
+exponents = {}
+for buffer, group in table[(table["power"] > 0) & (table["amplitude"] > 0)].groupby("buffer"):
+    if group["power"].nunique() > 1:
+        exponents[buffer] = np.polyfit(np.log(group["power"]), np.log(group["amplitude"]), 1)[0]
+times.assign(exponent=pd.Series(exponents, dtype=float)).round(2)
+
+# %% jupyter={"source_hidden": true}
+each = ", ".join(f"{fast:.1f}/{slow:.0f} µs in {buffer}" for buffer, (fast, slow) in times.iterrows())
+if study.simulated:
+    study.finding(
+        "table1",
+        "Three buffers give nearly the same times",
+        all((abs(times.loc[name] - row["times_us"]) < row["spread_us"]).all() for name, row in paper.items()),
+        f"Table 1 itself, within whose spreads they must lie: {each}.",
+        kind="input",
+        claimed=True,
+    )
+    slow = table[table["buffer"] == "0/5"].groupby("power")["plain slow"].mean()
+    exponent = exponents.get("0/5", np.nan)
+    study.finding(
+        "figS3",
+        "Without MEA, the slow time falls with power and the signal is about linear",
+        slow.iloc[-1] < slow.iloc[0] and abs(exponent - 1) < 0.25,
+        f"""Laws of power that were chosen for it. The time goes from {slow.iloc[0]:.0f} to
+        {slow.iloc[-1]:.0f} µs, and the signal's exponent is {exponent:.2f}.""",
+        kind="input",
+        claimed=True,
+    )
 
 # %% [markdown]
 # ## The numbers beside the paper's
 #
-# Each time is a mean over all of a buffer's scans, at all powers.
+# The errors come from the scatter between scans.
 
-# %%
-biased = "The dye is given the paper's fitted times; a plain fit after the filter shortens them."
-for buffer, group in buffers.items():
-    known = pd.DataFrame([row for key, row in ideal.items() if key[0] == buffer])
-    for model, name in (("plain", "plain fit"), ("filtered", "filter-aware fit")):
-        for n, speed in enumerate(("fast", "slow")):
-            times, theirs = group[f"{model} {speed}"], paper.get(buffer)
-            failed, why = times.isna().sum(), biased if model == "plain" else ""
-            if (buffer, times.name) == ("0/5", "filtered slow"):
-                why = "The paper's time is set at 3 µW, and falls with power."
-            report.add(
-                "table1",
-                f"τ {speed}, {buffer}, {name}",
-                times.mean(),
-                unit="µs",
-                error=times.sem(),
-                paper=theirs and f"{theirs['times_us'][n]} ± {theirs['spread_us'][n]}",
-                truth=known[times.name].mean() if ideal else None,
-                kind="input",
-                note=f"{failed} of {len(times)} fits failed." if failed else "",
-                why=why,
-            )
-    rising = group[(group["power"] > 0) & (group["amplitude"] > 0)]
-    if rising["power"].nunique() > 1:
-        slope = np.polyfit(np.log(rising["power"]), np.log(rising["amplitude"]), 1)[0]
-        linear = "about 1" if buffer == "0/5" else None
-        why = "The recipe's laws of power are assumed; saturation and bleaching lower the exponent."
-        report.add(
-            "figS3",
-            f"Exponent of the signal against power, {buffer}",
-            slope,
-            paper=linear,
-            kind="input",
-            why=why,
-        )
+
+# %% jupyter={"source_hidden": true}
+def add_time(item, quantity, column, theirs, **which):
+    """Record the mean of a column over the scans that are picked out by `which`."""
+    values, known = (
+        rows[(rows[list(which)] == pd.Series(which)).all(axis=1)][column] for rows in (table, ideal)
+    )
+    note = f"{values.isna().sum()} of {len(values)} fits failed." if values.isna().any() else ""
+    row = {"paper": theirs} if "plain" in column else {"why": "The dye's own time."}
+    row |= {"unit": "µs", "error": values.sem(), "truth": known.mean(), "note": note}
+    if len(values):
+        study.add(item, quantity, values.mean(), kind="input", **row)
+
 
 trend = sf.paper.published("figS3")
-for power, time_us in zip(trend["powers_uw"], trend["slow_without_mea_us"], strict=True):
-    times = table[(table["buffer"] == "0/5") & (table["power"] == power)]["filtered slow"]
-    if len(times):
-        known = ideal["0/5", power]["filtered slow"] if ideal else None
-        quantity = f"τ slow, 0/5 at {power:g} µW, filter-aware fit"
-        report.add(
-            "figS3",
-            quantity,
-            times.mean(),
-            unit="µs",
-            error=times.sem(),
-            paper=time_us,
-            truth=known,
-            kind="input",
-        )
+for model, name in {"plain": "plain fit", "filtered": "filter-aware fit"}.items():
+    for buffer, (n, speed) in itertools.product(times.index, enumerate(("fast", "slow"))):
+        row = paper.get(buffer)
+        theirs = row and f"{row['times_us'][n]} ± {row['spread_us'][n]}"
+        add_time("table1", f"τ {speed}, {buffer}, {name}", f"{model} {speed}", theirs, buffer=buffer)
+    for power, theirs in zip(trend["powers_uw"], trend["slow_without_mea_us"], strict=True):
+        quantity = f"τ slow, 0/5 at {power:g} µW, {name}"
+        add_time("figS3", quantity, f"{model} slow", theirs, buffer="0/5", power=power)
 
-for label, result in results.items():
-    blocks = result["correlation_blocks"].sel(delay=slice(1e-6, max_delay_us)).mean("delay")
-    error = blocks.std(ddof=1) / np.sqrt(blocks.size)
-    report.add(
-        "figS4",
-        f"Mean cross-correlation on features, {label}",
-        blocks.mean(),
-        unit="counts² / bin²",
-        error=error,
-        kind="input",
-    )
-    known = result["left_truth"][-1] if "left_truth" in result else None
-    report.add(
-        "figS4",
-        f"Counts left in the last repeat, {label}",
-        result["left"][-1],
-        unit="%",
-        truth=known,
-        kind="input",
-    )
-report.table()
+# %% jupyter={"source_hidden": true}
+for buffer, exponent in exponents.items():
+    row = {"paper": "about 1" if buffer == "0/5" else None, "why": "The laws of power are assumed."}
+    study.add("figS3", f"Exponent of the signal against power, {buffer}", exponent, kind="input", **row)
+for label, (result, truth) in compared.items():
+    row = {"unit": "counts² / bin²", "error": signals[label].error, "kind": "input"}
+    study.add("figS4", f"Mean cross-correlation on features, {label}", signals[label].value, **row)
+    known = truth and 100 * truth["counts_repeats"][-1] / truth["counts_repeats"][0]
+    row = {"unit": "%", "truth": known, "kind": "input"}
+    study.add("figS4", f"Counts left in the last repeat, {label}", result["left"][-1], **row)
+study.table()
+
+# %% [markdown]
+# ## Conclusion
+
+# %%
+ratio = (times.max() / times.min()).max()
+study.conclude(
+    times.count().min() > 1 and ratio < 1.5,
+    f"""The paper's fit gives {each}. Between buffers the times differ by a factor of {ratio:.2f} at
+    most, where under 1.5 counts as much the same.""",
+)

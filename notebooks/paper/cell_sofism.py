@@ -7,16 +7,31 @@
 # ---
 
 # %% [markdown]
-# # What does SOFISM show in a cell that ISM does not?
+# # Does SOFISM show more in a cell than ISM?
 #
 # The paper's Fig. 4 finds a region in a coarse scan of AF647-labelled microtubules, and scans it
-# finely. Summed to a delay of 180 µs, SOFISM separates features that ISM does not, and has a
-# weaker background. Fourier reweighting separates them further.
+# finely. SOFISM separates features that ISM does not, and Fourier reweighting separates them
+# further. SOFISM's background is weaker, which the paper puts down to optical sectioning.
 #
-# Unless `input_path` names a scan, **the photons here are simulated**. The width of the confocal
-# spot and the blinking times are set from the paper. Nothing is set to give the findings.
+# Unless `input_path` names a scan, **the photons here are simulated**. The confocal width and the
+# blinking times are set from the paper. Nothing is set to give the findings.
 
 # %% tags=["parameters"]
+power_uw = 3.0
+repeats = 5
+pixels = [64, 64]
+epsilon = 0.3  # of the reweighting; the paper gives none
+max_delay_us = None  # type: float|None  by default the optimum of S_pair
+zero_delay = False  # whether the sum begins there; the paper does not say
+bin_us = None  # type: float|None  2.5 in the paper
+gate_ns = None  # type: float|None  10 in the paper; 0 is off
+highpass_hz = None  # type: float|None  250 in the paper; 0 is off
+section_nm = None  # type: list[float]|None  [y0, x0, y1, x1]; by default chosen from the images
+region_nm = None  # type: tuple[float,float]|None  (y, x) in the coarse scan; by default chosen
+cells = 12  # how many unpicked cells to check the findings on
+sample_seed = 329  # draws the cell; this one was picked for what it shows
+seed = 0  # draws the photons
+
 input_path = None  # a scan of your own: a file, a list of files or a folder
 coarse_path = None  # its coarse overview, if you have one
 bead_path = None  # a bead's scan, for the reweighting
@@ -25,151 +40,193 @@ step_nm = None  # type: float|None  the pixel size, where files do not store it
 dwell_ms = None  # type: float|None  the time on each pixel, likewise
 clock_mhz = None  # type: float|None  the clock of SPAD23 files
 read_options = {}  # any other option of sf.read, such as {"serpentine": True}
-bin_us = None  # type: float|None  2.5 in the paper
-gate_ns = None  # type: float|None  10 in the paper; 0 is off
-highpass_hz = None  # type: float|None  250 in the paper; 0 is off
-max_delay_us = None  # type: float|None  by default the optimum of S_pair
-epsilon = 0.3  # of the reweighting; the paper gives none
-section_nm = None  # type: list[float]|None  [y0, x0, y1, x1]; by default chosen from the images
-region_nm = None  # type: tuple[float,float]|None  (y, x) in the simulated coarse scan, likewise
-pixels = [64, 64]  # this and the next two apply to the simulation
-power_uw = 3.0
-repeats = 5
-seed = 0
+
 quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import sofism_lib as sf
 
-sf.plot.use_style()
-options = {"step_nm": step_nm, "dwell_ms": dwell_ms, "clock_mhz": clock_mhz} | read_options
-settings = sf.paper.settings(
-    bin_us=bin_us,
-    gate_ns=gate_ns,
-    highpass_hz=highpass_hz,
-    max_delay_us=max_delay_us,
-    bead=bead_path,
-    psf_fwhm_nm=psf_fwhm_nm,
-)
 if quick:
-    pixels, repeats = np.minimum(pixels, 32).tolist(), min(repeats, 2)
-
-# %% [markdown]
-# ## Find a region
-#
-# Light bleaches the dye, so the search is fast and dim: 20 µm in 10 s, at 0.1 µW. Only its counts
-# are used, and a warning that it shows no blinking does no harm. The fine scan then goes where
-# the coarse image is most evenly filled with filaments.
-
-# %%
-overview = centre_nm = None
-if coarse_path or not input_path:
-    its_own = options | {"step_nm": None, "dwell_ms": None}
-    coarse = sf.paper.scan(
-        coarse_path, its_own, "af647_cell", seed, **sf.paper.published("fig4")["coarse"]
-    )
-    seen = sf.correlate(coarse, method="paper", curve_us=5)
-    overview = seen.assign(clsm=seen["counts"][seen["used"].values].sum("detector"))
-    if coarse.truth and not input_path:
-        size_nm = np.multiply(pixels, step_nm or sf.simulate.recipe().acquisition.step_nm)
-        region_nm = region_nm or sf.paper.choose_region(overview["clsm"], size_nm)
-        centre_nm = coarse.truth["origin"].values + region_nm
-
-acquisition = {"pixels": pixels, "power_uw": power_uw, "repeats": repeats, "centre_nm": centre_nm}
-scan = sf.paper.scan(input_path, options, "af647_cell", seed, **acquisition)
-report = sf.paper.Report("cell_sofism", output_dir, seed, scan)
-scan
+    pixels, repeats, cells = np.minimum(pixels, 32).tolist(), min(repeats, 2), min(cells, 2)
+study = sf.paper.Study("cell_sofism", globals())
 
 # %% [markdown]
 # ## From photons to images
 #
-# First the photons are gated against crosstalk, binned, filtered and correlated. Each detector
-# sees the sample from its own side, so its image is shifted; the shifts are measured on the
-# counts. Late delays add more noise than signal, so the sum stops where groups of detector pairs
-# agree best. Then each pair's correlation is moved back by the mean of its two shifts, and added.
+# Light bleaches the dye, so the search for a region is fast and dim: 20 µm in 10 s, at 0.1 µW. The
+# fine scan goes where that overview is most evenly filled with filaments.
+#
+# Its photons are gated against crosstalk, binned, filtered and correlated. Each detector sees the
+# sample from its own side, so its image is shifted. Each pair's correlation is summed up to the
+# best delay, moved back by the mean of its two shifts, and added.
 
 # %%
-data = sf.correlate(scan, settings)
+overview = study.overview()
+scan = study.fine_scan(overview)
+data = sf.correlate(scan, study.settings)
 shift = sf.imaging.measure_shifts(data, "paper")
 delay_us = sf.paper.choose_delay(scan, data, shift)
 images = sf.imaging.form_images(scan, data, shift, delay_us)
-truth = sf.paper.noise_free(scan, data, images)  # None for your own files
 print(*sf.summary(data), sep="\n")
-
-# %% [markdown]
-# SOFISM holds finer detail than it shows, since its transfer function falls steeply. The paper's
-# Eq. 3 lifts that detail, with the transfer function of a bead. The price is ringing: the image
-# undershoots beside each filament.
-
-# %%
-psf = sf.paper.ism_psf(scan, data, shift, seed)
-if psf is not None:
-    sharpened = sf.imaging.reweight(images["sofism_stretches"], psf, epsilon, form="paper")
-    images = images.assign(sofism_fr_stretches=sharpened, sofism_fr=sharpened.sum("stretch"))
-    if truth:
-        truth["sofism_fr"] = sf.imaging.reweight(truth["sofism"], psf, epsilon, form="paper")
+sf.paper.figures.image_row(images, ["clsm", "ism", "sofism"], simulated=scan.simulated);
 
 # %% [markdown]
 # ## Does SOFISM separate more?
 #
-# A search through a noisy image always finds a dip somewhere. So the line is chosen on ISM alone,
-# where it comes nearest to parting two features and yet shows no dip. ISM also places the two peaks
-# and the valley. The errors come from independent stretches of each dwell.
+# SOFISM holds finer detail than it shows, and the paper's Eq. 3 lifts that detail with the transfer
+# function of a bead. But such a filter sharpens any image. So ISM goes through the same one, as a
+# control that needs no blinking.
+#
+# The line is chosen on ISM alone, where it comes nearest to parting two features: a search through
+# a noisy image always finds a dip somewhere.
 
 # %%
+psf = sf.paper.ism_psf(scan, data, shift, seed)
+images = sf.paper.reweighted(images, psf, epsilon)
 section = sf.paper.pair_section(images, section_nm)
+study.figure(
+    sf.paper.figures.comparison(overview, images, section),
+    "fig4",
+    f"""(a) {"Coarse scan" if overview else "Confocal image"}. (b) Cross-section along the dashed
+    line, from its dot, with bands of two standard errors. (c) ISM, (d) SOFISM summed to
+    {delay_us:g} µs, the optimum of S_pair unless it was given, and (e) Fourier-reweighted SOFISM with
+    ε = {epsilon:g}, from {scan.repeats} × {scan.dwell_ms:.3g} ms on each pixel. (f) Beyond the
+    paper: ISM through the same reweighting. Negative pixels are shown as zero. Verdict:
+    {data.attrs["verdict"]}. {study.picked}""",
+)
+
+# %%
+truth = sf.paper.noise_free(scan, data, images)  # None for your own files
+truth = truth and sf.paper.reweighted(truth, psf, epsilon)
 dips = sf.paper.dips(images, section, truth)
+dip = {name: sf.paper.Estimate(one.value, one.error) for name, one in dips.items()}
+
+blinking = data.attrs["verdict"] == "blinking"
+caveat = "" if blinking else " With no blinking, SOFISM is noise."
+separates = blinking and dip["sofism"].above(0) and dip["ism"].value <= 0
+study.finding(
+    "fig4",
+    "SOFISM separates features that ISM does not",
+    separates,
+    f"In this scan it dips by {dip['sofism']:.0f} %, where ISM has {dip['ism']:.0f} %.{caveat}",
+)
 
 # %% [markdown]
 # ## Is its background weaker?
 #
-# Light from out of focus is spread thinly, and a correlation goes as the square of it. Take the
-# darkest quarter of the ISM image as background, and compare it with the features. It also holds
-# the flanks of nearby filaments, which a narrower PSF lowers too.
+# Take the darkest quarter of the ISM image as background, and compare it with the features.
 
 # %%
-features = sf.measure.feature_mask(images["ism"])
-between = images["ism"] <= images["ism"].quantile(0.25)
-
-
-def background(image):
-    return 100 * image.where(between).mean(["y", "x"]) / image.where(features).mean(["y", "x"])
-
-
-levels = {name: float(background(images[name])) for name in ("ism", "sofism")}
-parts = background(images["sofism_stretches"])
-level_error = float(parts.std(ddof=1) / np.sqrt(parts.size))
-
-# %%
-figure = plt.figure(figsize=(7.2, 6.1))
-top, bottom = figure.add_gridspec(2, 1, height_ratios=[1, 1])
-first, profiles = top.subgridspec(1, 2, width_ratios=[1, 1.6]).subplots()
-panels = bottom.subgridspec(1, 3).subplots()
-sf.paper.draw_image(first, overview or images, "clsm", "Coarse scan" if overview else "")
-if centre_nm is not None:
-    corner = (region_nm - size_nm / 2)[::-1]
-    first.add_patch(plt.Rectangle(corner, *size_nm[::-1], fill=False, color="cyan", lw=1))
-sf.paper.draw_profiles(profiles, images, section, ["ism", "sofism", "sofism_fr"])
-for axes, name in zip(panels, ["ism", "sofism", "sofism_fr"], strict=True):
-    sf.paper.draw_image(axes, images, name, section=section)
-sf.plot.letters([first, profiles, *panels])
-first_shows = "Coarse scan" if overview else "Confocal image"
-if centre_nm is not None:
-    first_shows += ", with the region of the fine scan"
-report.figure(
-    figure,
+ism_level = float(sf.paper.background(images["ism"], images["ism"]))
+level = sf.paper.Estimate.mean_of(sf.paper.background(images["sofism_stretches"], images["ism"]))
+study.finding(
     "fig4",
-    f"""(a) {first_shows}. (b) Cross-section along the dashed line, from its dot. (c) ISM,
-    (d) SOFISM summed to {delay_us:g} µs, and (e) Fourier-reweighted SOFISM with ε = {epsilon:g},
-    all from the same photons ({scan.repeats} × {scan.dwell_ms:.3g} ms on each pixel). Negative
-    pixels are shown as zero. Verdict: {data.attrs["verdict"]}.""",
+    "The background is weaker in SOFISM",
+    blinking and level.below(ism_level),
+    f"In this scan it is {level:.2f} % of the features, against {ism_level:.1f} % in ISM.{caveat}",
 )
+
+# %% [markdown]
+# ## Does that hold in cells that nobody picked?
+#
+# One cell proves little. Image others without noise, and choose each line by the same rule. Then
+# press the same cells flat into the focus. If SOFISM's background is still the weaker, that is no
+# sign of sectioning: a narrower PSF also lowers the flanks of nearby filaments.
+
+
+# %%
+def measured(ideal):
+    dips = sf.paper.bare_dips(ideal, sf.paper.pair_section(ideal))
+    levels = {name: sf.paper.background(ideal[name], ideal["ism"]) for name in ("ism", "sofism")}
+    return pd.concat({"dip": pd.Series(dips), "background": pd.Series(levels).map(float)})
+
+
+if study.simulated:
+    whole, flat = study.over_cells(measured), study.over_cells(measured, sample={"depth_nm": 0})
+    cell_dips = whole["dip"]
+    levels = pd.concat({"whole cells": whole["background"], "flat cells": flat["background"]}, axis=1)
+    print(cell_dips.round().to_string())
+
+# %% [markdown]
+# ## Does it suppress light from out of focus?
+#
+# A test of sectioning must fail without such light. So dim a lone filament in two ways: move it out
+# of focus, or keep it in focus with fewer labels. Only the first should cost SOFISM more than ISM.
+
+# %%
+samples = {
+    "out of focus": {f"{z_nm} nm": {"z_nm": z_nm} for z_nm in (0, 500, 1000)},
+    "fewer labels": {f"{n} in 1 µm": {"labels_per_um": n} for n in (40, 20, 10)},
+}
+if study.simulated:
+    rows = {}
+    for kind, series in samples.items():
+        for label, sample in series.items():
+            photons, ratio = sf.paper.filament_peak(seed, repeats, **sample)
+            rows[kind, label] = {"ism": photons, "ratio": ratio.value, "error": ratio.error}
+    filaments = pd.DataFrame(rows).T
+    filaments *= 100 / filaments.iloc[0][["ism", "ratio", "ratio"]].values  # of the first filament
+    study.figure(
+        sf.paper.figures.controls(cell_dips, levels, filaments),
+        "fig4_controls",
+        f"""Beyond the paper. (a) The dip in {cells} unpicked cells, without noise; below zero the
+        features are merged, and above 100 % the valley rings below zero. (b) Their background, as
+        they are and with every label in focus. (c) A lone filament that is dimmed by defocus, or by
+        taking labels away, against the same in focus with 40 labels in 1 µm.""",
+    )
+
+# %% jupyter={"source_hidden": true}
+if study.simulated:
+    mean, spread = cell_dips.mean(), cell_dips.std()
+    parted = (cell_dips.gt(0).T & cell_dips["ism"].le(0)).sum(axis=1)
+    deeper = (cell_dips["sofism"] > cell_dips["ism_fr"]).sum()
+    study.finding(
+        "fig4",
+        "In most cells, SOFISM separates features that ISM does not",
+        parted["sofism"] > cells / 2,
+        f"""It does in {parted["sofism"]} of {cells} unpicked cells, with a dip of
+        {mean["sofism"]:.0f} ± {spread["sofism"]:.0f} %, or {mean["sofism_fr"]:.0f} % if reweighted.
+        But reweighted ISM, with no blinking, does in {parted["ism_fr"]}, with
+        {mean["ism_fr"]:.0f} ± {spread["ism_fr"]:.0f} %.""",
+        claimed=True,
+    )
+    study.finding(
+        "fig4",
+        "In most cells, SOFISM dips deeper than reweighted ISM",
+        deeper > cells / 2,
+        f"""It does in {deeper} of {cells}. Reweighted SOFISM does in
+        {(cell_dips["sofism_fr"] > cell_dips["ism_fr"]).sum()}.""",
+    )
+
+# %% jupyter={"source_hidden": true}
+if study.simulated:
+    typical = levels.mean()
+    study.finding(
+        "fig4",
+        "The background is weaker even with no light out of focus",
+        typical["flat cells", "sofism"] < typical["flat cells", "ism"],
+        f"""In flat cells it is {typical["flat cells", "sofism"]:.1f} % in SOFISM and
+        {typical["flat cells", "ism"]:.1f} % in ISM. So a weaker background does not prove
+        sectioning.""",
+    )
+    dimmest = filaments.groupby(level=0, sort=False).last()
+    errors = np.hypot(dimmest["error"], dimmest["ratio"] * filaments["error"].iloc[0] / 100)
+    far, sparse = map(sf.paper.Estimate, dimmest["ratio"], errors)
+    study.finding(
+        "fig4",
+        "SOFISM suppresses light from out of focus more than ISM",
+        far.below(100) and not sparse.below(100),
+        f"""For each ISM photon, a filament 1 µm out of focus gives {far:.0f} % of the SOFISM signal,
+        and a dim one in focus {sparse:.0f} %. The background of unpicked cells falls from
+        {typical["whole cells", "ism"]:.0f} to {typical["whole cells", "sofism"]:.0f} %.""",
+        claimed=True,
+    )
 
 # %% [markdown]
 # ## The numbers beside the paper's
@@ -177,49 +234,51 @@ report.figure(
 # The truth is what the same steps give without noise. The images of your own scan are also saved,
 # in `cell_sofism.nc`.
 
-# %%
-photons = int(data["counts"][data["used"].values].sum())
-report.add("fig4", "Photons in the image", photons, kind="input")
+# %% jupyter={"source_hidden": true}
+study.add("fig4", "Photons in the scan", data["counts"].sum(), kind="input")
+study.add("fig4", "Photons in the image", data["counts"][data["used"].values].sum(), kind="input")
 fixed = max_delay_us or data["used"].sum() < 5
-report.add(
-    "fig4",
-    "Maximum delay",
-    delay_us,
-    unit="µs",
-    paper=sf.paper.published("fig3")["best_delay_us"],
-    note="It was not chosen from the data." if fixed else "",
-    why="The optimum is flat, and depends on blinking amplitudes that the paper does not give.",
-)
-if truth:
-    found, ideal, true = (
-        one.values[data["used"].values] for one in (shift, truth["shift"], scan.truth["shift"])
-    )
-    size, known = (100 * (one * true).sum() / (true**2).sum() for one in (found, ideal))
-    report.add("fig4", "Size of the shifts against the true ones", size, unit="%", truth=known)
-report.add_dips("fig4", dips)
-for name, error in (("ism", None), ("sofism", level_error)):
+note = "It was not chosen from the data." if fixed else "The optimum of S_pair, as in Fig. 3e."
+theirs = sf.paper.published("fig3")["best_delay_us"]
+study.add("fig4", "Maximum delay", delay_us, unit="µs", paper=theirs, note=note)
+study.add_dips("fig4", dips)
+for name, value, error in (("ism", ism_level, None), ("sofism", level.value, level.error)):
     quantity = f"Background against features, {sf.plot.TITLES[name]}"
-    known = truth and background(truth[name])
-    report.add("fig4", quantity, levels[name], unit="%", error=error, truth=known)
+    known = truth and sf.paper.background(truth[name], images["ism"])
+    study.add("fig4", quantity, value, unit="%", error=error, truth=known)
 
-blinking, (dip, error, *_) = data.attrs["verdict"] == "blinking", dips["sofism"]
-caveat = "" if blinking else "; with no blinking, SOFISM is noise"
-report.finding(
-    "fig4",
-    "SOFISM separates features that ISM does not",
-    blinking and dip > 3 * error and dips["ism"][0] <= 0,
-    f"SOFISM dips by {dip:.0f} ± {error:.0f} % on a line chosen from ISM alone, where ISM "
-    f"has {dips['ism'][0]:.0f} %{caveat}",
-)
-report.finding(
-    "fig4",
-    "The background is weaker in SOFISM",
-    blinking and levels["sofism"] + 3 * level_error < levels["ism"],
-    f"{levels['sofism']:.2f} ± {level_error:.2f} % of the features' level, against "
-    f"{levels['ism']:.1f} % in ISM{caveat}",
-)
-report.table()
-if input_path:
-    kept = [name for name in images if images[name].dims == ("y", "x")]
-    result = data.assign(images[kept]).assign(shift=shift).assign_attrs(max_delay_us=delay_us)
+result = data.assign({name: image for name, image in images.items() if image.dims == ("y", "x")})
+result = result.assign(shift=shift).assign_attrs(max_delay_us=delay_us)
+if not study.simulated:
     result.to_netcdf(Path(output_dir, "cell_sofism.nc"), engine="h5netcdf")
+
+# %% jupyter={"source_hidden": true}
+if study.simulated:
+    size, known = (
+        sf.paper.shift_errors(result, one, scan.truth["shift"])["size"]
+        for one in (shift, truth["shift"])
+    )
+    study.add("fig4", "Size of the shifts against the true ones", size, unit="%", truth=known)
+    titles = sf.plot.TITLES | {"ism_fr": "Reweighted ISM"}
+    for name, values in cell_dips.items():
+        study.add_cells("fig4", f"Dip between two features, {titles[name]}", values, unit="%")
+    for (kind, name), values in levels.items():
+        study.add_cells("fig4", f"Background, {titles[name]}, {kind[:-6]}", values, unit="%")
+    counts = {"separates and ISM does not": parted["sofism"], "beats reweighted ISM": deeper}
+    for words, count in counts.items():
+        study.add("fig4", f"Unpicked cells in which SOFISM {words}", 100 * count / cells, unit="%")
+    for kind, one in zip(samples, (far, sparse), strict=True):
+        study.add("fig4", f"SOFISM for each ISM photon, {kind}", one.value, unit="%", error=one.error)
+study.table()
+
+# %% [markdown]
+# ## Conclusion
+
+# %%
+control = f"Reweighted ISM, which needs no blinking, has {dip['ism_fr']:.0f} %." if psf is not None else ""
+study.conclude(
+    separates,
+    f"""Between two features that give ISM a dip of {dip["ism"]:.0f} %, SOFISM has
+    {dip["sofism"]:.0f} %. {control} The background goes from {ism_level:.0f} % of the features in
+    ISM to {level.value:.0f} % in SOFISM.{caveat}""",
+)

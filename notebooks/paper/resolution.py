@@ -7,16 +7,30 @@
 # ---
 
 # %% [markdown]
-# # How much narrower does each step make a microtubule?
+# # Does each step make a microtubule narrower?
 #
 # With Gaussian spots, reassignment, the correlation and Fourier reweighting can each gain √2.
 # Across one microtubule, the paper's Fig. S6 and Table S1 measure 451 nm (CLSM), 342 nm (ISM), 242
 # nm (SOFISM) and 197 nm (reweighted).
 #
-# Unless `input_path` names a scan, **the photons here are simulated**. The confocal width of a
-# point is set from the paper's 451 nm. The three gains are not set.
+# Unless `input_path` names a scan, **the photons here are simulated**. The optics are set so that a
+# filament in a cell is 451 nm wide on average. The three gains are not set.
 
 # %% tags=["parameters"]
+epsilon = 0.3  # of the reweighting; the paper gives none
+power_uw = 5.0
+repeats = 5
+pixels = [64, 64]
+max_delay_us = None  # type: float|None  by default the optimum of S_pair
+bin_us = None  # type: float|None  2.5 in the paper
+gate_ns = None  # type: float|None  10 in the paper; 0 is off
+highpass_hz = None  # type: float|None  250 in the paper; 0 is off
+most_sections = 8
+sections_nm = None  # type: list[list[float]]|None  each [y0, x0, y1, x1]; by default chosen
+cells = 12  # how many unpicked cells to measure the gains on
+sample_seed = 329  # draws the cell; this one was picked for what it shows
+seed = 0  # draws the photons
+
 input_path = None  # a scan of your own: a file, a list of files or a folder
 bead_path = None  # a bead's scan, for the reweighting
 psf_fwhm_nm = None  # type: float|None  or the width of the ISM PSF
@@ -24,194 +38,188 @@ step_nm = None  # type: float|None  the pixel size, where files do not store it
 dwell_ms = None  # type: float|None  the time on each pixel, likewise
 clock_mhz = None  # type: float|None  the clock of SPAD23 files
 read_options = {}  # any other option of sf.read, such as {"serpentine": True}
-bin_us = None  # type: float|None  2.5 in the paper
-gate_ns = None  # type: float|None  10 in the paper; 0 is off
-highpass_hz = None  # type: float|None  250 in the paper; 0 is off
-max_delay_us = None  # type: float|None  by default the optimum of S_pair
-epsilon = 0.3  # of the reweighting; the paper gives none
-most_sections = 8
-sections_nm = None  # type: list[list[float]]|None  each [y0, x0, y1, x1]; by default chosen
-pixels = [64, 64]  # this and the next two apply to the simulation
-power_uw = 5.0
-repeats = 5
-seed = 0
+
 quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
-import matplotlib.pyplot as plt
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 import sofism_lib as sf
 
-sf.plot.use_style()
-options = {"step_nm": step_nm, "dwell_ms": dwell_ms, "clock_mhz": clock_mhz} | read_options
-settings = sf.paper.settings(
-    bin_us=bin_us,
-    gate_ns=gate_ns,
-    highpass_hz=highpass_hz,
-    max_delay_us=max_delay_us,
-    bead=bead_path,
-    psf_fwhm_nm=psf_fwhm_nm,
-)
 if quick:
-    pixels, repeats = np.minimum(pixels, 48).tolist(), 1
-
-acquisition = {"pixels": pixels, "power_uw": power_uw, "repeats": repeats}
-scan = sf.paper.scan(input_path, options, "af647_cell", seed, **acquisition)
-report = sf.paper.Report("resolution", output_dir, seed, scan)
-scan
+    pixels, repeats, cells = np.minimum(pixels, 48).tolist(), 1, min(cells, 2)
+study = sf.paper.Study("resolution", globals())
+paper = sf.paper.published("tableS1")
+scan = study.scan()
 
 # %% [markdown]
 # ## Four images from the same photons
 #
-# CLSM adds the detectors' images as they are, and ISM after moving each back by its shift. SOFISM
-# does the same with the correlations of pairs.
+# The steps are those of `cell_sofism`. The widths are taken wherever a narrow filament runs alone,
+# at half of its peak above zero. The places are chosen on CLSM and ISM only: a choice on SOFISM would
+# pick those where noise narrows it.
 
 # %%
-data = sf.correlate(scan, settings)
-shift = sf.imaging.measure_shifts(data, "paper")
-delay_us = sf.paper.choose_delay(scan, data, shift)
-images = sf.imaging.form_images(scan, data, shift, delay_us)
-truth = sf.paper.noise_free(scan, data, images)  # None for your own files
-print(*sf.summary(data), sep="\n")
-
-# %% [markdown]
-# Reweighting divides the image's spectrum by OTF² + ε. As in the paper, the OTF is that of a bead's
-# ISM image; here the bead is simulated under the same optics. A smaller ε narrows any peak further,
-# but digs a trench beside it, so a gain means little without its undershoot.
-
-# %%
-psf = sf.paper.ism_psf(scan, data, shift, seed)
-if psf is not None:
-    print(f"The ISM PSF is {psf.attrs['fwhm']:.3g} {shift.attrs['units']} wide.")
-    for source in filter(None, (images, truth)):
-        source["sofism_fr"] = sf.imaging.reweight(source["sofism"], psf, epsilon, form="paper")
-names = [name for name in ("clsm", "ism", "sofism", "sofism_fr") if name in images]
-
-# %% [markdown]
-# ## Widths on several cross-sections
-#
-# One cross-section gives no error. So several are taken, wherever a narrow filament runs alone.
-# They are chosen on CLSM and ISM only: a choice on SOFISM would pick the places where noise narrows
-# it. Each width is at half of the peak above zero, with no background subtracted.
-
-# %%
+images, truth = study.analyse(scan)
 sections = [sf.paper.Section.between(ends, images["ism"]) for ends in sections_nm or ()]
 sections = sections or sf.paper.lone_sections(images, most_sections)
 if not sections:
     raise sf.InputError(f"{scan.name}: no narrow feature stands alone in it. Give sections_nm.")
-
-
-def measured(source):
-    """Return each section's width, gains and undershoot, in columns by quantity and image."""
-    width, dip = (
-        pd.DataFrame({name: [measure(one.of(source[name])) for one in sections] for name in names})
-        for measure in (sf.measure.fwhm, sf.measure.undershoot)
-    )
-    gains = {
-        "step_gain": width.shift(axis=1) / width,
-        "total_gain": width.rdiv(width["clsm"], axis=0),
-    }
-    return pd.concat({"fwhm_nm": width, **gains, "undershoot": 100 * dip}, axis=1)
-
-
-found = measured(images)
-mean, error, ideal = found.mean(), found.sem(), truth and measured(truth).mean().to_dict()
-found["fwhm_nm"].round(1)
-
-# %%
-paper, unit = sf.paper.published("tableS1"), shift.attrs["units"]
-theory = {name: np.sqrt(2) ** number for number, name in enumerate(names)}
-
-figure = plt.figure(figsize=(7.6, 5.3))
-top, bottom = figure.add_gridspec(2, 1, height_ratios=[1, 1.15])
-pictures = top.subgridspec(1, 4).subplots()
-profiles, gains = bottom.subgridspec(1, 2, width_ratios=[1.25, 1]).subplots()
-for axes, name in zip(pictures, ("clsm", "ism", "sofism", "sofism_fr"), strict=True):
-    sf.paper.draw_image(axes, images, name, section=sections[0])
-for section in sections[1:]:
-    sf.paper.draw_section(pictures[1], section, ls="-", lw=0.5, alpha=0.6, marker="")
-sf.paper.draw_profiles(profiles, images, sections[0], names)
-
-places = np.arange(len(names))
-gains.plot(places, theory.values(), "_", color="0.5", ms=18, mew=1.2, label="theory")
-gains.plot(places - 0.1, [paper["total_gain"].get(name, 1) for name in names], "ks", label="paper")
-gains.errorbar(
-    places + 0.1, mean["total_gain"], error["total_gain"], fmt="C1o", capsize=2, label="here"
-)
-gains.set_xticks(places, [sf.plot.TITLES[name].replace(" ", "\n") for name in names])
-gains.set(ylabel="Gain over CLSM", xlim=(-0.5, len(names) - 0.5))
-gains.legend(loc="upper left", borderaxespad=1)
-ringing = ""
-if psf is not None:
-    ringing = f"Reweighting (ε = {epsilon:g}) undershoots by {mean['undershoot'].iloc[-1]:.0f} %."
-sf.plot.letters([*pictures, profiles, gains])
-report.figure(
-    figure,
+table = sf.paper.widths(images, sections)
+study.figure(
+    sf.paper.figures.resolution(images, sections, table),
     "figS6",
-    f"""(a–d) Four images of one measurement; SOFISM is summed to {delay_us:g} µs. (e) Cross-section
-    along the dashed line, from its dot. (f) Beyond the paper: mean gain and its standard error over
-    the {len(sections)} sections marked in (b). {ringing} Verdict: {data.attrs["verdict"]}.""",
+    f"""(a–d) Four images of one measurement; SOFISM is summed to {images.attrs["max_delay_us"]:g}
+    µs, and reweighted with ε = {epsilon:g}. (e) Cross-section along the dashed line, from its dot,
+    with bands of two standard errors. (f) Beyond the paper: mean gain and its standard error over
+    the {len(sections)} sections marked in (b). Verdict: {images.attrs["verdict"]}. {study.picked}""",
 )
 
 # %% [markdown]
-# ## The numbers beside the paper's
-#
-# Each is a mean over the sections, with its standard error.
+# Reweighting narrows any peak, but digs a trench beside it. So its gain means little without that
+# undershoot.
 
 # %%
-blinking = data.attrs["verdict"] == "blinking"
-why = {
-    "clsm": "A point is set to the paper's width. The filament, its neighbours and haze add to it.",
-    "ism": "Shifts that come out too short (Fig. S2) keep it below the theory.",
-    "sofism": "SOFISM also sheds the haze that widens CLSM and ISM, which adds to its gain.",
-    "sofism_fr": "The paper gives no ε, on which this depends.",
-}
-wider = "It is widened as CLSM is, so compare the gains."
-for name in names:
-    title, caveat = sf.plot.TITLES[name], ""
-    if name == "sofism_fr":
-        caveat = f"With an undershoot of {mean['undershoot', name]:.0f} %."
-    if "sofism" in name and not blinking:
-        caveat += " With no blinking, this is the width of noise."
-    rows = [("fwhm_nm", "FWHM", unit, "")]
-    if name != "clsm":
-        rows += [
-            ("step_gain", "Step gain", "", f"Theory: {np.sqrt(2):.2f}."),
-            ("total_gain", "Total gain", "", f"Theory: {theory[name]:.2f}."),
-        ]
-    if name == "sofism_fr":
-        rows.append(("undershoot", "Undershoot", "%", ""))
-    for key, quantity, its_unit, note in rows:
-        report.add(
-            "tableS1",
-            f"{quantity}, {title}",
-            mean[key, name],
-            unit=its_unit,
-            error=error[key, name],
-            paper=paper.get(key, {}).get(name) if its_unit != "pixels" else None,
-            truth=ideal and ideal[key, name],
-            kind="input" if name == "clsm" else "emergent",
-            note=f"{note} {caveat * (key != 'undershoot')}".strip(),
-            why=wider if key == "fwhm_nm" and name in ("ism", "sofism") else why[name],
-        )
-if psf is not None:
-    report.add(
-        "figS6",
-        f"FWHM of the ISM PSF, from the {psf.attrs['source']}",
-        psf.attrs["fwhm"],
-        unit=unit,
-    )
-steps = [(name, mean["step_gain", name], error["step_gain", name]) for name in names[1:]]
-report.finding(
+mean, error = table.mean(), table.sem()
+names = list(table["fwhm_nm"])
+steps = {name: sf.paper.Estimate.mean_of(table["step_gain", name].dropna()) for name in names[1:]}
+gains = ", ".join(f"{sf.plot.TITLES[name]} by {gain:.2f}" for name, gain in steps.items())
+narrows = images.attrs["verdict"] == "blinking" and all(gain.above(1) for gain in steps.values())
+study.finding(
     "tableS1",
     "Each step narrows the filament",
-    blinking and all(gain - 3 * spread > 1 for _, gain, spread in steps),
-    ", ".join(
-        f"{sf.plot.TITLES[name]} by {gain:.2f} ± {spread:.2f}" for name, gain, spread in steps
-    )
-    + f". {ringing}",
+    narrows,
+    f"In this scan: {gains}. The last undershoots by {mean['undershoot', names[-1]]:.0f} %.",
 )
-report.table()
+
+# %% [markdown]
+# ## What do the gains depend on?
+#
+# One cell proves little, so measure others that nobody picked, without noise. Then change one thing
+# at a time: how the width is measured, the cell, the dye, the optics, and ε.
+
+
+# %%
+def mean_widths(ideal, flat=False):
+    return sf.paper.widths(ideal, sf.paper.lone_sections(ideal, most_sections), flat=flat).mean()
+
+
+if study.simulated:
+    variants = {
+        "as simulated": study.over_cells(mean_widths),
+        "true shifts": study.over_cells(mean_widths, true_shifts=True),
+        "local background taken off": study.over_cells(partial(mean_widths, flat=True)),
+        "no light out of focus": study.over_cells(mean_widths, sample={"depth_nm": 0}),
+        "switching follows the local light": study.over_cells(mean_widths, dye={"local_switching": True}),
+        "diffraction optics": study.over_cells(mean_widths, optics={"model": "diffraction"}),
+        "ε = 1": study.over_cells(mean_widths, epsilon=1),
+    }
+    study.figure(
+        sf.paper.figures.gain_table(variants),
+        "tableS1_conditions",
+        f"""The gains of Table S1 in {cells} unpicked cells, without noise, and with one thing changed
+        at a time. Each dot is a cell, the numbers are their mean and standard deviation, and dashes
+        mark the paper's gain. Unless it is changed, ε is {epsilon:g}.""",
+    )
+
+# %% [markdown]
+# The paper measured one filament. So ask whether its gains lie within two standard deviations of
+# these cells.
+
+# %%
+if study.simulated:
+    usual, spread = variants["as simulated"].mean(), variants["as simulated"].std()
+    here = {key: sf.paper.Estimate(usual[key], spread[key]) for key in usual.index}
+    agrees = {key: abs(paper[key[0]][key[1]] - usual[key]) < 2 * spread[key] for key in usual.index if key[1] in paper.get(key[0], ())}
+    study.finding(
+        "tableS1",
+        "ISM gains 1.32 over confocal, and SOFISM 1.86",
+        agrees["total_gain", "ism"] and agrees["total_gain", "sofism"],
+        f"""{cells} unpicked cells give {here["total_gain", "ism"]:.2f} and
+        {here["total_gain", "sofism"]:.2f}, and the paper is within two of these deviations if it holds.""",
+        claimed=True,
+    )
+    study.finding(
+        "tableS1",
+        "Reweighting gains a further 1.23",
+        agrees["step_gain", "sofism_fr"],
+        f"""ε, which the paper does not give. With {epsilon:g} the cells give
+        {here["step_gain", "sofism_fr"]:.2f}, and with 1 they give
+        {variants["ε = 1"]["step_gain", "sofism_fr"].mean():.2f}.""",
+        claimed=True,
+    )
+
+# %% [markdown]
+# ## Why does ISM gain less than √2?
+#
+# The table shows that true shifts hardly change it. But the array is finite, so it acts as a pinhole
+# and already narrows the confocal image. Check that on a point, with an array that spans twice as much.
+
+
+# %%
+def point_gain(**changes):
+    widths = sf.simulate.psf(**changes).sel(z=0, method="nearest").map(sf.measure.fwhm)
+    return float(widths["clsm"] / widths["ism"])
+
+
+if study.simulated:
+    optics = sf.simulate.recipe().optics
+    wide = {"spot_um": optics.spot_um / 2, "element_um": optics.element_um / 2}
+    points = {"as simulated": point_gain(), "array twice as wide": point_gain(optics=wide)}
+    print(pd.Series(points).round(2).to_string())
+
+# %% [markdown]
+# What is still missing comes from the detection's wider PSF: the light is redder, and each element
+# has a size.
+#
+# ## The numbers beside the paper's
+#
+# Each is a mean over the sections or the cells, with its standard error.
+
+# %% jupyter={"source_hidden": true}
+unit = images["shift"].attrs["units"]
+ideal = sf.paper.widths(truth, sections).mean() if truth else {}
+quantities = {"fwhm_nm": "FWHM", "step_gain": "Step gain", "total_gain": "Total gain"}
+keys = [(key, name) for name in names for key in quantities if (key, name) == ("fwhm_nm", "clsm") or name != "clsm"]
+keys += [("undershoot", "sofism_fr")] * ("sofism_fr" in names)
+for key, name in keys:
+    quantity = f"{quantities.get(key, 'Undershoot')}, {sf.plot.TITLES[name]}"
+    row = {"unit": {"fwhm_nm": unit, "undershoot": "%"}.get(key, "")}
+    row["paper"] = None if row["unit"] == "pixels" else paper.get(key, {}).get(name)
+    row["kind"] = "input" if name == "clsm" else "emergent"
+    row["why"] = "It depends on ε, which the paper does not give." if name == "sofism_fr" else ""
+    is_noise = "sofism" in name and images.attrs["verdict"] != "blinking"
+    note = "With no blinking, this is the width of noise." if is_noise else ""
+    found = {"error": error[key, name], "truth": ideal.get((key, name)), "note": note}
+    study.add("tableS1", quantity, mean[key, name], **row, **found)
+    if study.simulated:
+        study.add_cells("tableS1", quantity, variants["as simulated"][key, name], **row)
+if "psf_fwhm" in images.attrs:
+    quantity = f"FWHM of the ISM PSF, from the {images.attrs['psf_source']}"
+    study.add("figS6", quantity, images.attrs["psf_fwhm"], unit=unit)
+
+# %% jupyter={"source_hidden": true}
+if study.simulated:
+    study.add("tableS1", "Unpicked cells with a lone filament", variants["as simulated"]["fwhm_nm", "clsm"].count())
+    for label, variant in list(variants.items())[1:]:
+        for name in names[1:]:
+            quantity = f"Total gain, {sf.plot.TITLES[name]}, {label}"
+            study.add_cells("tableS1", quantity, variant["total_gain", name])
+    why = "The theory's √2 needs an endless array; a finite one is a pinhole for CLSM."
+    for label, gain in points.items():
+        study.add("tableS1", f"Gain of ISM on a point, {label}", gain, why=why)
+study.table()
+
+# %% [markdown]
+# ## Conclusion
+
+# %%
+elsewhere = ""
+if study.simulated:
+    elsewhere = f"""In {cells} unpicked cells, ISM gains {here["total_gain", "ism"]:.2f} over confocal
+    and SOFISM {here["total_gain", "sofism"]:.2f}, where the paper has 1.32 and 1.86."""
+study.conclude(narrows, f"In this scan each step changes the width: {gains}. {elsewhere}")

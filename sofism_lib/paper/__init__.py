@@ -1,34 +1,61 @@
-"""What the paper's notebooks share: their scans, the truth, cross-sections and a few panels.
+"""What the paper's notebooks share: their scans, the truth, cross-sections and the figures.
 
 Only this package and the notebooks see both the simulator and the analysis.
 """
 
-from .cells import ideal_images, unpicked, widths
+from . import figures
+from .cells import ideal_images, reweighted, unpicked, widths
+from .checks import background, filament_peak, gap_peak, shift_errors
+from .conditions import for_each
+from .estimates import Estimate, early_signal, fit
 from .panels import draw_image, draw_profiles, draw_section, mosaic
 from .places import choose_region, lone_sections, pair_section
 from .report import Report, published
-from .sections import Section, dips
-from .sources import choose_delay, ism_psf, noise_free, scan, scans, settings, summed_trace
+from .sections import Section, bare_dips, dips
+from .sources import (
+    choose_delay,
+    ism_psf,
+    noise_free,
+    pixel_trace,
+    scan,
+    scans,
+    settings,
+    summed_trace,
+)
+from .study import Study
 
 __all__ = [
+    "Estimate",
     "Report",
     "Section",
+    "Study",
+    "background",
+    "bare_dips",
     "choose_delay",
     "choose_region",
     "dips",
     "draw_image",
     "draw_profiles",
     "draw_section",
+    "early_signal",
+    "figures",
+    "filament_peak",
+    "fit",
+    "for_each",
+    "gap_peak",
     "ideal_images",
     "ism_psf",
     "lone_sections",
     "mosaic",
     "noise_free",
     "pair_section",
+    "pixel_trace",
     "published",
+    "reweighted",
     "scan",
     "scans",
     "settings",
+    "shift_errors",
     "summed_trace",
     "unpicked",
     "widths",

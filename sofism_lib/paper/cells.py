@@ -1,6 +1,7 @@
 """Cells that nobody picked, imaged without noise, so that no number rests on one of them."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -47,9 +48,27 @@ def ideal_images(
         mean["ism"], mean["sofism"] = ism_image(mean, mean["shift"]), _misplaced(mean, recipe)
     point = simulate.psf(recipe)["ism"].sel(z=0, method="nearest").sel(x=slice(0, None))
     psf = xr.DataArray(point.values, [("radius", point["x"].values, {"units": "nm"})])
-    for name in ("ism", "sofism"):
-        mean[f"{name}_fr"] = imaging.reweight(mean[name], psf, epsilon, form="paper")
-    return mean[[*STEPS, "ism_fr", "shift", "true_shift", "used"]]
+    return reweighted(mean, psf, epsilon)[[*STEPS, "ism_fr", "shift", "true_shift", "used"]]
+
+
+def reweighted(images: xr.Dataset, psf: xr.DataArray | None, epsilon: float) -> xr.Dataset:
+    """Add `sofism_fr` by the paper's Eq. 3 and, as a control, `ism_fr` through the same filter.
+
+    Parameters
+    ----------
+    images : xarray.Dataset
+        `ism` and `sofism` (y, x). Their stretches are reweighted too, if they are there.
+    psf : xarray.DataArray (radius,) or None
+        The ISM PSF. With None, nothing is added.
+    epsilon : float
+        Of the reweighting.
+    """
+    images = images.copy()
+    for name, parts in product(("ism", "sofism"), ("", "_stretches")):
+        if psf is not None and name + parts in images:
+            sharp = imaging.reweight(images[name + parts], psf, epsilon, form="paper")
+            images[f"{name}_fr{parts}"] = sharp
+    return images
 
 
 def _misplaced(mean: xr.Dataset, recipe: simulate.Recipe) -> xr.DataArray:

@@ -12,10 +12,14 @@ from .. import plot
 from .._support.errors import InputError
 from .._support.labels import in_order, lattice, length_unit
 from ..plot.panels import by_detector
+from ..plot.style import ALL_TITLES
 from .sections import Floats, Section
 
-_COUNTED = ("clsm", "ism")  # these images are in photons; the others are correlations
-_SHORT_TITLES = plot.TITLES | {"sofism_fr": "Reweighted"}
+COLOURS = plot.COLOURS | {"ism_fr": "#CC79A7"}
+_IN_SCALE = 0.98  # of the pixels; a bright corner would otherwise leave all else dark
+_LEAST_OF_BRIGHTEST = 0.25  # keeps the shape of a few spots on an empty field
+_BAND_ERRORS = 2
+_COUNTED = ("clsm", "ism", "ism_fr")  # these images are in photons; the others are correlations
 _SECTION_LOOK: dict[str, Any] = {"color": "white", "ls": "--", "lw": 0.9, "marker": "o", "ms": 2.5}
 _TIGHT_LEGEND: dict[str, Any] = {
     "columnspacing": 0.9,
@@ -27,6 +31,12 @@ _TIGHT_LEGEND: dict[str, Any] = {
 _LEAST_STAGGER = 0.25
 
 
+def colour_limit(image: xr.DataArray) -> float:
+    """Return the top of an image's colour scale."""
+    top = max(np.nanquantile(image, _IN_SCALE), _LEAST_OF_BRIGHTEST * np.nanmax(image))
+    return float(top) if top > 0 else 1.0
+
+
 def draw_image(
     axes: Axes,
     images: xr.Dataset,
@@ -36,6 +46,8 @@ def draw_image(
     **look: Any,
 ) -> None:
     """Show one of the images with its colour bar and a section, or say that it is missing.
+
+    The brightest 2 % of the pixels lie past the top of the colour scale.
 
     Parameters
     ----------
@@ -52,19 +64,21 @@ def draw_image(
     **look
         Keywords of `plot.image`.
     """
-    title = plot.TITLES[name]
+    title = ALL_TITLES[name]
     if label:
         title = f"{plot.plain(label)}: {title}"
     if name not in images:
         axes.set(title=title, xticks=[], yticks=[], frame_on=False, box_aspect=1)
         axes.text(0.5, 0.5, "none: the PSF is not known", ha="center", color="0.4")
         return
+    if "norm" not in look:
+        look.setdefault("vmax", colour_limit(images[name]))
     shown = plot.image(axes, images[name], title, **look)
     if section:
         draw_section(axes, section)
 
     below = axes.inset_axes((0, -0.06, 1, 0.04))
-    bar = axes.figure.colorbar(shown, below, location="bottom")
+    bar = axes.figure.colorbar(shown, below, location="bottom", extend="max")
     bar.set_label("photons" if name in _COUNTED else "counts² / bin²", size=7.5, labelpad=1)
     bar.ax.tick_params(labelsize=7, length=2, pad=1)
     bar.ax.locator_params(nbins=4)
@@ -90,6 +104,8 @@ def draw_section(axes: Axes, section: Section, **look: Any) -> None:
 def draw_profiles(axes: Axes, images: xr.Dataset, section: Section, names: Iterable[str]) -> None:
     """Plot images along a section, each divided by its peak.
 
+    An image whose parts are there, such as `sofism_stretches`, gets a band of two standard errors.
+
     Parameters
     ----------
     axes : matplotlib.axes.Axes
@@ -107,10 +123,13 @@ def draw_profiles(axes: Axes, images: xr.Dataset, section: Section, names: Itera
             continue
         profile = section.of(images[name])
         peak = float(abs(profile).max()) or 1.0
-        colour, label = plot.COLOURS[name], _SHORT_TITLES[name]
-        axes.plot(profile["distance"], profile / peak, color=colour, label=label)
+        axes.plot(profile["distance"], profile / peak, color=COLOURS[name], label=ALL_TITLES[name])
+        if f"{name}_stretches" in images:
+            band = _BAND_ERRORS * section.error_of(images[f"{name}_stretches"])
+            low, high = (profile - band) / peak, (profile + band) / peak
+            axes.fill_between(profile["distance"], low, high, color=COLOURS[name], alpha=0.2, lw=0)
     axes.set(xlabel=f"Distance ({length_unit(images)})", ylabel="Normalised signal")
-    bottom, _ = axes.set_ylim(top=1.2)  # room for the legend
+    bottom, _ = axes.set_ylim(top=1.15 * axes.get_ylim()[1])  # room for the legend
     ticks = np.linspace(-1, 1, 5)
     axes.set_yticks(ticks[ticks >= bottom])
     axes.legend(loc="upper center", ncols=4, **_TIGHT_LEGEND)

@@ -20,6 +20,11 @@ def published(item: str) -> dict[str, Any]:
     return read_toml(DATA / "paper.toml")[item]
 
 
+def without_nan(text: str) -> str:
+    """Write a number that could not be found as "?"."""
+    return re.sub(r"\bnan\b", "?", text.strip())
+
+
 class Report(runner.Report):
     """A `runner.Report` that learns from a scan where the photons came from.
 
@@ -50,5 +55,5 @@ class Report(runner.Report):
         note, why : str
             In these, a number that could not be found becomes "?" and not "nan".
         """
-        note, why = (re.sub(r"\bnan\b", "?", text.strip()) for text in (note, why))
+        note, why = without_nan(note), without_nan(why)
         super().add(*row, note=note, why=why, **columns)

@@ -13,6 +13,7 @@ from ..measure import cross_section, undershoot
 
 Floats = NDArray[np.float64]
 
+DIPPING = ("ism", "sofism", "sofism_fr", "ism_fr")  # the images in which a dip is measured
 _LENGTH_NM = 1200  # two close filaments and the background to either side
 _WIDTH_NM = 200  # averages a few pixels along a filament
 _USUAL_STEP_NM = 50  # taken for a pixel whose size is not known
@@ -74,6 +75,11 @@ class Section(NamedTuple):
         profile = cross_section(image, *self)
         return profile.dropna("distance")  # a narrow field cuts it short
 
+    def error_of(self, parts: xr.DataArray) -> xr.DataArray:
+        """Return a profile's standard error, from the `parts` (stretch, y, x) of its image."""
+        profiles = xr.concat([self.of(part) for part in parts.transpose("stretch", ...)], "stretch")
+        return profiles.std("stretch", ddof=1) * np.sqrt(profiles.sizes["stretch"])
+
 
 class Dip(NamedTuple):
     """The dip between two features in one image. The first three are in % of the lower peak."""
@@ -113,23 +119,27 @@ def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) 
     Parameters
     ----------
     images : xarray.Dataset
-        `ism` and perhaps `sofism` and `sofism_fr` (y, x), each with its parts from separate
-        stretches of time, such as `ism_stretches` (stretch, y, x).
+        `ism` and perhaps `sofism`, `sofism_fr` and `ism_fr` (y, x), each with its parts from
+        separate stretches of time, such as `ism_stretches` (stretch, y, x).
     section : Section
         A line across both features, in the unit of the images' coordinates.
     truth : xarray.Dataset, optional
         The same images (y, x) without noise.
     """
     images = in_order(images, "y", "x")
+    names = [name for name in DIPPING if name in images]
+    if lacking := [name for name in names if f"{name}_stretches" not in images]:
+        raise InputError(
+            f"A dip's error needs '{lacking[0]}_stretches', which these images lack. Take them "
+            "from sf.imaging.form_images and sf.paper.reweighted, or use sf.paper.bare_dips."
+        )
     places = _peaks_and_valley(section.of(images["ism"]).values)
 
     def heights(image: xr.DataArray) -> Floats:
         return section.of(image).values[places]
 
     found = {}
-    for name in ("ism", "sofism", "sofism_fr"):
-        if name not in images:
-            continue
+    for name in names:
         parts = np.array([heights(part) for part in images[f"{name}_stretches"]])
         whole = parts.sum(0)
         without_each = _dip(whole - parts)
@@ -138,6 +148,14 @@ def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) 
         ringing = undershoot(section.of(images[name]))
         found[name] = Dip(np.float64(_dip(whole)), error, known, ringing)
     return found
+
+
+def bare_dips(images: xr.Dataset, section: Section) -> dict[str, float]:
+    """Return the dips of `images` on a `section` in %, as `dips` does but with no errors."""
+    images = in_order(images, "y", "x")
+    places = _peaks_and_valley(section.of(images["ism"]).values)
+    profiles = {name: section.of(images[name]).values for name in DIPPING if name in images}
+    return {name: float(_dip(profile[places])) for name, profile in profiles.items()}
 
 
 def _peaks_and_valley(profile: Floats) -> NDArray[np.intp]:

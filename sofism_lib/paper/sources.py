@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .. import imaging, simulate
 from .._support.errors import InputError, log
@@ -222,3 +223,30 @@ def summed_trace(scan: Scan, data: xr.Dataset) -> xr.DataArray:
             counts = traces(replace(scan, blocks=(part,)), bin_us=plan.bin_us, gate_ns=plan.gate_ns)
             parts.append(counts.dot(used).astype(np.int32))
     return xr.concat(parts, "repeat")
+
+
+def pixel_trace(
+    scan: Scan, data: xr.Dataset, pixel: ArrayLike | None, bin_us: float
+) -> xr.DataArray:
+    """Return the used detectors' filtered counts on one pixel, as (repeat, time).
+
+    Parameters
+    ----------
+    scan, data
+        A scan, and what `correlate` made of it, whose settings and detectors apply.
+    pixel : (row, column) or None
+        None takes the brightest. The result has it as an attribute.
+    bin_us : float
+        The nearest multiple of the data's bin is taken, and becomes an attribute.
+    """
+    data, plan = of_scan(data, scan.coords, scan.name), plan_of(data)
+    if pixel is None:
+        light = data["counts"].values[data["used"].values].sum(0)
+        pixel = np.unravel_index(light.argmax(), light.shape)
+    row, column = np.asarray(pixel).tolist()
+    how = plan.model_dump(include={"bin_us", "gate_ns", "highpass_hz", "method"})
+    each = traces(scan, (row, column), filtered=True, **how)
+    together = int(np.clip(round(bin_us / plan.bin_us), 1, each.sizes["time"] // 2))
+    summed = each[..., data["used"].values].sum("detector")
+    trace = summed.coarsen(time=together, boundary="trim").sum()  # type: ignore[attr-defined]
+    return trace.assign_attrs(bin_us=together * plan.bin_us, pixel=(row, column))

@@ -21,7 +21,11 @@ TITLES = {
     "sofism_error": "Error of SOFISM",
 }
 # Users' notebooks lay out one panel for each of TITLES, so that list cannot grow.
-ALL_TITLES = TITLES | {"restored": "Restored", "restored_error": "Error of the restored image"}
+ALL_TITLES = TITLES | {
+    "ism_fr": "Reweighted ISM",
+    "restored": "Restored",
+    "restored_error": "Error of the restored image",
+}
 STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=_CYCLE),
     "axes.spines.right": False,

@@ -54,7 +54,7 @@ class Report:
         self._stamped = simulated
         self._rows: dict[tuple[str, str], Row] = {}
 
-    def figure(self, figure: Figure, name: str, caption: str) -> None:
+    def figure(self, figure: Figure, name: str, caption: str, *, drawing: bool = False) -> None:
         """Save a figure as PNG and PDF, and show it with its caption.
 
         Parameters
@@ -65,6 +65,8 @@ class Report:
             The files' name, without a suffix, such as ``"fig3bcd"``.
         caption : str
             Plain text, for the notebook and the gallery.
+        drawing : bool
+            It shows no photons, so it is never stamped as simulated.
         """
         import matplotlib.pyplot as plt
         from IPython.display import HTML, Image, display
@@ -74,7 +76,7 @@ class Report:
         if not re.fullmatch(r"\w[\w.-]*", name):
             raise InputError(f"{name!r} cannot name a figure. Use letters, digits and _ alone.")
         caption = " ".join(caption.split()).encode(errors="backslashreplace").decode()
-        if self._stamped:
+        if self._stamped and not drawing:
             stamp(figure)
         with staged(self._folder) as scratch:
             # The caption travels inside the picture, where the gallery finds it.
@@ -175,19 +177,27 @@ class Report:
         label : str
             Tells one sample's rows from another's.
         """
-        from ..plot import TITLES
+        from ..plot.style import ALL_TITLES
 
         what = f"Dip between two features, {label}" if label else "Dip between two features"
         for name, (dip, error, truth, undershoot) in dips.items():
             notes = {
                 "ism": "Below zero, the features are merged.",
+                "ism_fr": "The control, which needs no blinking.",
                 "sofism_fr": f"The undershoot is {undershoot:.0%}; ringing also deepens a dip.",
             }
-            quantity, note = f"{what}, {TITLES[name]}", notes.get(name, "")
+            quantity, note = f"{what}, {ALL_TITLES[name]}", notes.get(name, "")
             self.add(item, quantity, dip, unit="%", error=error, truth=truth, note=note)
 
     def finding(
-        self, item: str, statement: str, found: bool, evidence: str, *, kind: Kind = "emergent"
+        self,
+        item: str,
+        statement: str,
+        found: bool,
+        evidence: str,
+        *,
+        kind: Kind = "emergent",
+        claimed: bool = False,
     ) -> None:
         """Record whether a statement was found to hold.
 
@@ -201,10 +211,12 @@ class Report:
             The numbers that decide it, with their units.
         kind : {"input", "emergent"}
             Whether the simulator was set to make it hold, or nothing was set for it.
+        claimed : bool
+            Whether it is one of the paper's claims, with which the gallery opens.
         """
         value = 1 if found else 0
         note = f"{OUTCOMES[str(value)]}: {evidence}"
-        self.add(item, statement, value, unit=FINDING, kind=kind, note=note)
+        self.add(item, statement, value, unit=FINDING, paper=claimed or None, kind=kind, note=note)
 
     def health(self, result: xr.Dataset) -> None:
         """Say plainly whether the instrument is well, and whether the image can be believed.

@@ -67,17 +67,17 @@ def _origin(row: Row) -> tuple[str, str]:
 
 def readable(row: Row) -> Row:
     """Return a row as people read it: rounded, with the error beside the value."""
-    unit, note = row["unit"], row["note"]
+    unit, note, paper = row["unit"], row["note"], row["paper"]
     if unit == FINDING and row["value"] in OUTCOMES:
         found = OUTCOMES[row["value"]]
-        unit, note = "", note.removeprefix(f"{found}: ")
+        unit, note, paper = "", note.removeprefix(f"{found}: "), OUTCOMES.get(paper, paper)
     else:
         found = _with_error(row["value"], row["error"])
     return {
         "item": title(row["item"]),
         "quantity": row["quantity"],
         "unit": unit,
-        "paper": row["paper"],
+        "paper": paper,
         "truth": _rounded(row["truth"]),
         "found": found,
         "kind": row["kind"],

@@ -128,7 +128,7 @@ def reproduce(output_dir: PathLike, quick: bool = False, seed: int = 0) -> None:
             rows.sort(key=lambda row: paper_order(row["item"]))
             write_csv(stage / "results.csv", rows, COLUMNS)
             command = "sofism reproduce --quick" if quick else "sofism reproduce"
-            write_gallery(stage, f"{command} --seed {seed}", quick=quick)
+            write_gallery(stage, f"{command} --seed {seed}", quick=quick, home=home)
     conclude(jobs, errors, len(jobs))
 
 
