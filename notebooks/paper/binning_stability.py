@@ -44,7 +44,7 @@ import xarray as xr
 import sofism_lib as sf
 
 if quick:
-    pixels, repeats = np.minimum(pixels, 16).tolist(), min(repeats, 2)
+    pixels, repeats = np.minimum(pixels, 16).tolist(), min(repeats, 3)
 bins_us = sorted(set(bins_us))
 study = sf.paper.Study("binning_stability", globals())
 paper = sf.paper.published("fig3")
@@ -58,8 +58,7 @@ if data["used"].sum() < 5:
     )
 shift = sf.imaging.measure_shifts(data, "paper")
 ism = sf.imaging.reassign(data, shift)[data["used"].values].sum("detector")
-sf.paper.figures.image_row(xr.Dataset({"ism": ism}), ["ism"], simulated=scan.simulated);
-
+sf.paper.figures.image_row(xr.Dataset({"ism": ism}), ["ism"], simulated=scan.simulated)
 # %% [markdown]
 # ## The paper's metrics, read in two ways
 #

@@ -58,7 +58,9 @@ study = sf.paper.Study("buffer_comparison", globals())
 paper = sf.paper.published("table1")
 own = study.own_scans()
 if unknown := set(compare or ()) - set(own):
-    raise sf.InputError(f"compare names {sorted(unknown)}. Choose among input_path's labels, {list(own)}.")
+    raise sf.InputError(
+        f"compare names {sorted(unknown)}. Choose among input_path's labels, {list(own)}."
+    )
 
 
 def simulated(buffer, number, **acquisition):
@@ -180,12 +182,17 @@ for buffer, group in table[(table["power"] > 0) & (table["amplitude"] > 0)].grou
 times.assign(exponent=pd.Series(exponents, dtype=float)).round(2)
 
 # %% jupyter={"source_hidden": true}
-each = ", ".join(f"{fast:.1f}/{slow:.0f} µs in {buffer}" for buffer, (fast, slow) in times.iterrows())
+each = ", ".join(
+    f"{fast:.1f}/{slow:.0f} µs in {buffer}" for buffer, (fast, slow) in times.iterrows()
+)
 if study.simulated:
     study.finding(
         "table1",
         "Three buffers give nearly the same times",
-        all((abs(times.loc[name] - row["times_us"]) < row["spread_us"]).all() for name, row in paper.items()),
+        all(
+            (abs(times.loc[name] - row["times_us"]) < row["spread_us"]).all()
+            for name, row in paper.items()
+        ),
         f"Table 1 itself, within whose spreads they must lie: {each}.",
         kind="input",
         claimed=True,
@@ -226,7 +233,9 @@ for model, name in {"plain": "plain fit", "filtered": "filter-aware fit"}.items(
     for buffer, (n, speed) in itertools.product(times.index, enumerate(("fast", "slow"))):
         row = paper.get(buffer)
         theirs = row and f"{row['times_us'][n]} ± {row['spread_us'][n]}"
-        add_time("table1", f"τ {speed}, {buffer}, {name}", f"{model} {speed}", theirs, buffer=buffer)
+        add_time(
+            "table1", f"τ {speed}, {buffer}, {name}", f"{model} {speed}", theirs, buffer=buffer
+        )
     for power, theirs in zip(trend["powers_uw"], trend["slow_without_mea_us"], strict=True):
         quantity = f"τ slow, 0/5 at {power:g} µW, {name}"
         add_time("figS3", quantity, f"{model} slow", theirs, buffer="0/5", power=power)
@@ -234,7 +243,9 @@ for model, name in {"plain": "plain fit", "filtered": "filter-aware fit"}.items(
 # %% jupyter={"source_hidden": true}
 for buffer, exponent in exponents.items():
     row = {"paper": "about 1" if buffer == "0/5" else None, "why": "The laws of power are assumed."}
-    study.add("figS3", f"Exponent of the signal against power, {buffer}", exponent, kind="input", **row)
+    study.add(
+        "figS3", f"Exponent of the signal against power, {buffer}", exponent, kind="input", **row
+    )
 for label, (result, truth) in compared.items():
     row = {"unit": "counts² / bin²", "error": signals[label].error, "kind": "input"}
     study.add("figS4", f"Mean cross-correlation on features, {label}", signals[label].value, **row)

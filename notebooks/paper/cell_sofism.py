@@ -74,8 +74,7 @@ shift = sf.imaging.measure_shifts(data, "paper")
 delay_us = sf.paper.choose_delay(scan, data, shift)
 images = sf.imaging.form_images(scan, data, shift, delay_us)
 print(*sf.summary(data), sep="\n")
-sf.paper.figures.image_row(images, ["clsm", "ism", "sofism"], simulated=scan.simulated);
-
+sf.paper.figures.image_row(images, ["clsm", "ism", "sofism"], simulated=scan.simulated)
 # %% [markdown]
 # ## Does SOFISM separate more?
 #
@@ -150,7 +149,9 @@ def measured(ideal):
 if study.simulated:
     whole, flat = study.over_cells(measured), study.over_cells(measured, sample={"depth_nm": 0})
     cell_dips = whole["dip"]
-    levels = pd.concat({"whole cells": whole["background"], "flat cells": flat["background"]}, axis=1)
+    levels = pd.concat(
+        {"whole cells": whole["background"], "flat cells": flat["background"]}, axis=1
+    )
     print(cell_dips.round().to_string())
 
 # %% [markdown]
@@ -268,14 +269,20 @@ if study.simulated:
     for words, count in counts.items():
         study.add("fig4", f"Unpicked cells in which SOFISM {words}", 100 * count / cells, unit="%")
     for kind, one in zip(samples, (far, sparse), strict=True):
-        study.add("fig4", f"SOFISM for each ISM photon, {kind}", one.value, unit="%", error=one.error)
+        study.add(
+            "fig4", f"SOFISM for each ISM photon, {kind}", one.value, unit="%", error=one.error
+        )
 study.table()
 
 # %% [markdown]
 # ## Conclusion
 
 # %%
-control = f"Reweighted ISM, which needs no blinking, has {dip['ism_fr']:.0f} %." if psf is not None else ""
+control = (
+    f"Reweighted ISM, which needs no blinking, has {dip['ism_fr']:.0f} %."
+    if psf is not None
+    else ""
+)
 study.conclude(
     separates,
     f"""Between two features that give ISM a dip of {dip["ism"]:.0f} %, SOFISM has

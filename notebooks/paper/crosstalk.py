@@ -58,9 +58,11 @@ if scan.native_bin_ps or scan.images is not None:
 bins = {"longest_ns": max(longest_gap_ns, 2 * gate_ns, 10), "step_ns": 0.5}
 before, after = (sf.correlation.gap_histogram(scan, gate, **bins) for gate in (0, gate_ns))
 peak = sf.paper.gap_peak(before)
-results = {
-    gate: sf.correlate(scan, study.settings, gate_ns=gate, curve_us=25) for gate in (0, gate_ns)
-}
+gates = {"Before the gate": 0, "After the gate": gate_ns}
+raw, gated = sf.paper.for_each(
+    lambda gate: sf.correlate(scan, study.settings, gate_ns=gate, curve_us=25), gates
+).values()
+results = {0: raw, gate_ns: gated}
 study.figure(
     sf.paper.figures.gaps(before, after, peak.accidental, results),
     "figS1",
@@ -77,9 +79,8 @@ study.figure(
 # ## Is the gate wide enough, and what does it cost?
 
 # %%
-raw = results[0]
 photons = float(raw["counts"].sum())
-lost = 100 * (1 - float(results[gate_ns]["counts"].sum()) / photons)
+lost = 100 * (1 - float(gated["counts"].sum()) / photons)
 kept_ms = raw["correlation"].attrs["trace_bins"] * raw.attrs["bin_us"] / 1e3
 percent = 100 * kept_ms / scan.dwell_ms / photons  # gaps are counted in the trimmed ends too
 share = sf.paper.Estimate(percent * peak.excess.value, percent * peak.excess.error)

@@ -69,11 +69,15 @@ shift_px = shift / step
 
 shown = detector
 if shown is None:  # of the far-shifted detectors, the one that the refinement moves most
-    length, rest = ((part[used] ** 2).sum("axis") for part in (shift_px, shift_px - shift_px.round()))
+    length, rest = (
+        (part[used] ** 2).sum("axis") for part in (shift_px, shift_px - shift_px.round())
+    )
     shown = int(rest.where(length >= length.max() / 2).idxmax())
 if shown not in scan.layout.ids:
     raise sf.InputError(f"There is no detector {shown}. Choose from {scan.layout.ids}.")
-print(f"Detector {shown} is shifted by {shift_px.sel(detector=shown).values.round(2)} pixels (y, x).")
+print(
+    f"Detector {shown} is shifted by {shift_px.sel(detector=shown).values.round(2)} pixels (y, x)."
+)
 
 # %% [markdown]
 # ## The peak, and its refinement
@@ -88,7 +92,9 @@ lags = np.arange(-reach, reach + 1)
 whole = sf.imaging.gradient_correlation(data, shown, lags, lags)
 top = whole[whole.argmax(...)]
 near, fine = (
-    sf.imaging.gradient_correlation(data, shown, top["lag_y"].item() + box, top["lag_x"].item() + box)
+    sf.imaging.gradient_correlation(
+        data, shown, top["lag_y"].item() + box, top["lag_x"].item() + box
+    )
     for box in (np.arange(-2, 3), np.linspace(-2, 2, 401))
 )
 
@@ -105,7 +111,9 @@ robust = sf.imaging.measure_shifts(data, "robust")
 against, reference = ("true", scan.truth["shift"]) if study.simulated else ("robust", robust)
 methods = {"paper's method": shift} | ({"robust method": robust} if study.simulated else {})
 study.figure(
-    sf.paper.figures.reassignment(images, (whole, near, fine), {against: reference} | methods, inset_px),
+    sf.paper.figures.reassignment(
+        images, (whole, near, fine), {against: reference} | methods, inset_px
+    ),
     "figS2",
     f"""(a) Correlation of detector {shown}'s gradient image with the centre's; the arrow is the
     shift in whole pixels. (b) The box of ±2 pixels. (c) The same in fine steps; the green arrow is
@@ -126,7 +134,9 @@ own = errors["paper's method"]
 print(f"Here it is off by {own['along']:.2f} pixels along them, and {own['across']:.2f} across.")
 
 if study.simulated:
-    others = study.over_cells(lambda one: sf.paper.shift_errors(one, one["shift"], one["true_shift"]))
+    others = study.over_cells(
+        lambda one: sf.paper.shift_errors(one, one["shift"], one["true_shift"])
+    )
     distance = others["distance"]
     study.finding(
         "figS2",
@@ -148,7 +158,10 @@ if study.simulated:
 truth = sf.paper.noise_free(scan, data)  # None for your own files
 for axis, step_along in zip("yx", step, strict=True):
     place = {"detector": shown, "axis": axis}
-    name, known = f"Shift of detector {shown} along {axis}", truth and truth["shift"].sel(place) / step_along
+    name, known = (
+        f"Shift of detector {shown} along {axis}",
+        truth and truth["shift"].sel(place) / step_along,
+    )
     study.add("figS2", name, shift_px.sel(place), unit="pixels", truth=known)
 quantities = {
     "size": (f"Size against the {against} shifts", "%"),
@@ -156,10 +169,14 @@ quantities = {
     "along": ("Rms error along the filaments", "pixels"),
     "across": ("Rms error across the filaments", "pixels"),
 }
-ideal = {"paper's method": sf.paper.shift_errors(images, truth["shift"], reference)} if truth else {}
+ideal = (
+    {"paper's method": sf.paper.shift_errors(images, truth["shift"], reference)} if truth else {}
+)
 for key, (name, unit) in quantities.items():
     for label, found in errors.items():
-        study.add("figS2", f"{name}, {label}", found[key], unit=unit, truth=ideal.get(label, {}).get(key))
+        study.add(
+            "figS2", f"{name}, {label}", found[key], unit=unit, truth=ideal.get(label, {}).get(key)
+        )
     if study.simulated:
         study.add_cells("figS2", f"{name}, paper's method", others[key], unit=unit)
 if study.simulated:

@@ -114,7 +114,9 @@ if study.simulated:
         "true shifts": study.over_cells(mean_widths, true_shifts=True),
         "local background taken off": study.over_cells(partial(mean_widths, flat=True)),
         "no light out of focus": study.over_cells(mean_widths, sample={"depth_nm": 0}),
-        "switching follows the local light": study.over_cells(mean_widths, dye={"local_switching": True}),
+        "switching follows the local light": study.over_cells(
+            mean_widths, dye={"local_switching": True}
+        ),
         "diffraction optics": study.over_cells(mean_widths, optics={"model": "diffraction"}),
         "ε = 1": study.over_cells(mean_widths, epsilon=1),
     }
@@ -134,13 +136,17 @@ if study.simulated:
 if study.simulated:
     usual, spread = variants["as simulated"].mean(), variants["as simulated"].std()
     here = {key: sf.paper.Estimate(usual[key], spread[key]) for key in usual.index}
-    agrees = {key: abs(paper[key[0]][key[1]] - usual[key]) < 2 * spread[key] for key in usual.index if key[1] in paper.get(key[0], ())}
+    agrees = {
+        key: abs(paper[key[0]][key[1]] - usual[key]) < 2 * spread[key]
+        for key in usual.index
+        if key[1] in paper.get(key[0], ())
+    }
     study.finding(
         "tableS1",
         "ISM gains 1.32 over confocal, and SOFISM 1.86",
         agrees["total_gain", "ism"] and agrees["total_gain", "sofism"],
         f"""{cells} unpicked cells give {here["total_gain", "ism"]:.2f} and
-        {here["total_gain", "sofism"]:.2f}, and the paper is within two of these deviations if it holds.""",
+        {here["total_gain", "sofism"]:.2f}, as mean and standard deviation; within two counts.""",
         claimed=True,
     )
     study.finding(
@@ -156,26 +162,28 @@ if study.simulated:
 # %% [markdown]
 # ## Why does ISM gain less than √2?
 #
-# The table shows that true shifts hardly change it. But the array is finite, so it acts as a pinhole
-# and already narrows the confocal image. Check that on a point, with an array that spans twice as much.
+# The table shows that true shifts hardly change it. Two other things do, as a point shows. A finite
+# array acts as a pinhole, and so already narrows the confocal image; under an endless one that would
+# be as wide as the excitation. And the detection PSF is wider than the excitation, since the light is
+# redder and each element has a size.
 
 
 # %%
-def point_gain(**changes):
+def point_gain(confocal="clsm", **changes):
     widths = sf.simulate.psf(**changes).sel(z=0, method="nearest").map(sf.measure.fwhm)
-    return float(widths["clsm"] / widths["ism"])
+    return float(widths[confocal] / widths["ism"])
 
 
 if study.simulated:
-    optics = sf.simulate.recipe().optics
-    wide = {"spot_um": optics.spot_um / 2, "element_um": optics.element_um / 2}
-    points = {"as simulated": point_gain(), "array twice as wide": point_gain(optics=wide)}
+    alike = {"dye": {"emission_nm": 640}, "optics": {"element_um": 0.01}}
+    points = {
+        "as simulated": point_gain(),
+        "with an endless array": point_gain("excitation"),
+        "with an endless array and equal PSFs": point_gain("excitation", **alike),
+    }
     print(pd.Series(points).round(2).to_string())
 
 # %% [markdown]
-# What is still missing comes from the detection's wider PSF: the light is redder, and each element
-# has a size.
-#
 # ## The numbers beside the paper's
 #
 # Each is a mean over the sections or the cells, with its standard error.
@@ -184,7 +192,12 @@ if study.simulated:
 unit = images["shift"].attrs["units"]
 ideal = sf.paper.widths(truth, sections).mean() if truth else {}
 quantities = {"fwhm_nm": "FWHM", "step_gain": "Step gain", "total_gain": "Total gain"}
-keys = [(key, name) for name in names for key in quantities if (key, name) == ("fwhm_nm", "clsm") or name != "clsm"]
+keys = [
+    (key, name)
+    for name in names
+    for key in quantities
+    if (key, name) == ("fwhm_nm", "clsm") or name != "clsm"
+]
 keys += [("undershoot", "sofism_fr")] * ("sofism_fr" in names)
 for key, name in keys:
     quantity = f"{quantities.get(key, 'Undershoot')}, {sf.plot.TITLES[name]}"
@@ -204,12 +217,18 @@ if "psf_fwhm" in images.attrs:
 
 # %% jupyter={"source_hidden": true}
 if study.simulated:
-    study.add("tableS1", "Unpicked cells with a lone filament", variants["as simulated"]["fwhm_nm", "clsm"].count())
+    study.add(
+        "tableS1",
+        "Unpicked cells with a lone filament",
+        variants["as simulated"]["fwhm_nm", "clsm"].count(),
+    )
     for label, variant in list(variants.items())[1:]:
         for name in names[1:]:
             quantity = f"Total gain, {sf.plot.TITLES[name]}, {label}"
             study.add_cells("tableS1", quantity, variant["total_gain", name])
-    why = "The theory's √2 needs an endless array; a finite one is a pinhole for CLSM."
+    why = (
+        "The theory's √2 needs both: a finite array is a pinhole for CLSM, and detection is wider."
+    )
     for label, gain in points.items():
         study.add("tableS1", f"Gain of ISM on a point, {label}", gain, why=why)
 study.table()

@@ -158,7 +158,9 @@ if scan.repeats > 1:
     fading = {"unit": "%", "kind": "input", "why": "The paper gives no rate, so it is assumed."}
     name = "Cross-correlation of the last repeat against the first"
     study.add("fig3", name, left(data)[-1], truth=truth and left(truth)[-1], **fading)
-    study.add("fig3", "Least fall from one repeat to the next", -np.diff(left(data)).max(), **fading)
+    study.add(
+        "fig3", "Least fall from one repeat to the next", -np.diff(left(data)).max(), **fading
+    )
 study.table()
 
 # %% [markdown]

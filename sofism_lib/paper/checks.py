@@ -7,8 +7,8 @@ import xarray as xr
 
 from .. import imaging, simulate
 from .._support.labels import in_order, steps
-from ..correlation import correlate
 from ..measure import feature_mask
+from ..pipeline import correlate
 from ..settings import PAPER_DELAY_US
 from .estimates import Estimate
 

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from .. import imaging, plot, runner, simulate
 from .._support.jupyter import PLAIN
-from ..correlation import correlate
 from ..correlation.survey import survey
+from ..pipeline import correlate
 from ..plan import settle
 from ..scan import Scan
 from ..settings import PAPER_EPSILON

@@ -1,5 +1,6 @@
 """Figures: the project's style, shared panels, and the overview of a result."""
 
+from .instrument import microscope
 from .panels import curves, detectors, image, normalised, shifts, spectrum
 from .sheet import overview
 from .style import COLOURS, TITLES, letters, plain, stamp, use_style
@@ -11,6 +12,7 @@ __all__ = [
     "detectors",
     "image",
     "letters",
+    "microscope",
     "normalised",
     "overview",
     "plain",
