@@ -128,16 +128,15 @@ for name in metrics:
         "figS5" if name == "S_rep" else "fig3",
         f"The finest bin does best by {name}",
         blinking and best_bin[name][0] == bins_us[0],
-        f"""Leaving out zero delay: it is then {lead[name][0]:.0f} % ahead of {bins_us[-1]:g} µs.
-        With zero delay kept it is {lead[name][1]:.0f} % ahead, and {best_bin[name][1]:g} µs does
-        best.""",
+        f"""Leaving out zero delay. Its lead over {bins_us[-1]:g} µs is {lead[name][0]:+.0f} %. With
+        zero delay kept it is {lead[name][1]:+.0f} %, and {best_bin[name][1]:g} µs does best.""",
         claimed=name != "true SNR",
     )
 study.finding(
     "fig3",
     "The paper's best bin favours leaving out zero delay",
     blinking and best_bin["S_pair"][0] == bins_us[0] != best_bin["S_pair"][1],
-    f"S_pair chooses {best_bin['S_pair'][0]:g} µs without it, and {best_bin['S_pair'][1]:g} µs with.",
+    "S_pair chooses {:g} µs without it, and {:g} µs with it.".format(*best_bin["S_pair"]),
 )
 
 # %% [markdown]
@@ -155,8 +154,8 @@ study.finding(
     "fig3",
     "S_pair peaks at 180 µs",
     blinking and abs(best_delay["S_pair"] / paper["best_delay_us"] - 1) < 0.1,
-    f"""It peaks at {best_delay["S_pair"]:g} µs, where within 10 % would count. The peak is flat: at
-    180 µs S_pair has {at_papers:.1f} % of its height.""",
+    f"""It peaks at {best_delay["S_pair"]:g} µs; within 10 % of 180 counts as holding. But the peak
+    is flat: at 180 µs, S_pair has {at_papers:.1f} % of its height.""",
     claimed=True,
 )
 
@@ -216,6 +215,6 @@ study.table()
 study.conclude(
     blinking and best_bin["S_pair"][0] == bins_us[0],
     f"""With zero delay left out, S_pair is highest for a bin of {best_bin["S_pair"][0]:g} µs, summed
-    to {best_delay["S_pair"]:g} µs. The finest bin leads the coarsest by {lead["S_pair"][0]:.0f} %;
-    with zero delay kept, it leads by {lead["S_pair"][1]:.0f} %.""",
+    to {best_delay["S_pair"]:g} µs. The finest bin's lead over the coarsest is
+    {lead["S_pair"][0]:+.0f} %; with zero delay kept, it is {lead["S_pair"][1]:+.0f} %.""",
 )

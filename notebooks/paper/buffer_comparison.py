@@ -163,7 +163,7 @@ study.figure(
     sf.paper.figures.buffer_times(table),
     "figS3",
     f"""(a, b) Times of the plain bi-exponential fit against power, for each buffer (MEA/GLOXY). Each
-    dot is a scan, and boxes span the quartiles; {failed} of {len(table)} fits failed and are left
+    dot is a scan, and boxes span the quartiles; fits that failed ({failed} of {len(table)}) are left
     out. (c) Beyond the paper's figure: the cross-correlation's mean to {max_delay_us:g} µs, whose
     trend the paper describes in its text. The axes are logarithmic, and the dotted line is linear.""",
 )
@@ -173,8 +173,7 @@ study.figure(
 # the slope of the amplitude is its exponent.
 
 # %%
-buffers = table.groupby("buffer", sort=False)
-times = buffers[["plain fast", "plain slow"]].mean()
+times = table.groupby("buffer", sort=False)[["plain fast", "plain slow"]].mean()
 exponents = {}
 for buffer, group in table[(table["power"] > 0) & (table["amplitude"] > 0)].groupby("buffer"):
     if group["power"].nunique() > 1:
@@ -197,14 +196,24 @@ if study.simulated:
         kind="input",
         claimed=True,
     )
+
+# %% jupyter={"source_hidden": true}
+if study.simulated and "0/5" in exponents:
     slow = table[table["buffer"] == "0/5"].groupby("power")["plain slow"].mean()
-    exponent = exponents.get("0/5", np.nan)
     study.finding(
         "figS3",
-        "Without MEA, the slow time falls with power and the signal is about linear",
-        slow.iloc[-1] < slow.iloc[0] and abs(exponent - 1) < 0.25,
-        f"""Laws of power that were chosen for it. The time goes from {slow.iloc[0]:.0f} to
-        {slow.iloc[-1]:.0f} µs, and the signal's exponent is {exponent:.2f}.""",
+        "Without MEA, the slow time falls with power",
+        slow.iloc[-1] < slow.iloc[0],
+        f"A law of power set from it. The time goes from {slow.iloc[0]:.0f} to {slow.iloc[-1]:.0f} µs.",
+        kind="input",
+        claimed=True,
+    )
+    study.finding(
+        "figS3",
+        "Without MEA, the signal is about linear in power",
+        abs(exponents["0/5"] - 1) < 0.25,
+        f"""Assumed laws of power, which were not solved for it. The exponent is
+        {exponents["0/5"]:.2f}, against {exponents["2/5"]:.2f} in 2/5; up to 1.25 counts as linear.""",
         kind="input",
         claimed=True,
     )

@@ -89,22 +89,30 @@ sf.paper.figures.image_row(images, ["clsm", "ism", "sofism"], simulated=scan.sim
 psf = sf.paper.ism_psf(scan, data, shift, seed)
 images = sf.paper.reweighted(images, psf, epsilon)
 section = sf.paper.pair_section(images, section_nm)
-study.figure(
-    sf.paper.figures.comparison(overview, images, section),
-    "fig4",
-    f"""(a) {"Coarse scan" if overview else "Confocal image"}. (b) Cross-section along the dashed
-    line, from its dot, with bands of two standard errors. (c) ISM, (d) SOFISM summed to
-    {delay_us:g} µs, the optimum of S_pair unless it was given, and (e) Fourier-reweighted SOFISM with
-    ε = {epsilon:g}, from {scan.repeats} × {scan.dwell_ms:.3g} ms on each pixel. (f) Beyond the
-    paper: ISM through the same reweighting. Negative pixels are shown as zero. Verdict:
-    {data.attrs["verdict"]}. {study.picked}""",
-)
-
-# %%
 truth = sf.paper.noise_free(scan, data, images)  # None for your own files
 truth = truth and sf.paper.reweighted(truth, psf, epsilon)
 dips = sf.paper.dips(images, section, truth)
 dip = {name: sf.paper.Estimate(one.value, one.error) for name, one in dips.items()}
+
+crossed = ""
+if study.simulated:
+    on_line = section.covers(scan.truth["emitter_y"], scan.truth["emitter_x"])
+    count = len(set(scan.truth["filament"].values[on_line]) - {-1})  # -1 is on no filament
+    crossed = f"""It crosses {count} filaments, and without noise SOFISM would dip by
+    {dips["sofism"].truth:.0f} % where ISM puts the valley."""
+
+# %%
+first = "Coarse scan" if overview else "Confocal image"
+study.figure(
+    sf.paper.figures.comparison(overview, images, section),
+    "fig4",
+    f"""(a) {first}. (b) Cross-section along the dashed line, from its dot, with bands of two
+    standard errors. A rule chose the line from ISM alone. {crossed} (c) ISM, (d) SOFISM summed to
+    {delay_us:g} µs, and (e) Fourier-reweighted SOFISM with ε = {epsilon:g}, from
+    {scan.repeats} × {scan.dwell_ms:.3g} ms on each pixel. (f) Beyond the paper: ISM through the
+    same reweighting. Negative pixels are shown as zero. Verdict: {data.attrs["verdict"]}.
+    {study.picked}""",
+)
 
 blinking = data.attrs["verdict"] == "blinking"
 caveat = "" if blinking else " With no blinking, SOFISM is noise."
@@ -113,7 +121,8 @@ study.finding(
     "fig4",
     "SOFISM separates features that ISM does not",
     separates,
-    f"In this scan it dips by {dip['sofism']:.0f} %, where ISM has {dip['ism']:.0f} %.{caveat}",
+    f"""On this scan's line it dips by {dip["sofism"]:.0f} %, where ISM has {dip["ism"]:.1f} %.
+    {crossed}{caveat}""",
 )
 
 # %% [markdown]
@@ -163,7 +172,7 @@ if study.simulated:
 # %%
 samples = {
     "out of focus": {f"{z_nm} nm": {"z_nm": z_nm} for z_nm in (0, 500, 1000)},
-    "fewer labels": {f"{n} in 1 µm": {"labels_per_um": n} for n in (40, 20, 10)},
+    "fewer labels": {f"{n} / µm": {"labels_per_um": n} for n in (40, 20, 10)},
 }
 if study.simulated:
     rows = {}
@@ -177,24 +186,24 @@ if study.simulated:
         sf.paper.figures.controls(cell_dips, levels, filaments),
         "fig4_controls",
         f"""Beyond the paper. (a) The dip in {cells} unpicked cells, without noise; below zero the
-        features are merged, and above 100 % the valley rings below zero. (b) Their background, as
+        features are merged, and above 100 % the valley rings below zero. Past 150 % the axis is
+        logarithmic. (b) Their background, as
         they are and with every label in focus. (c) A lone filament that is dimmed by defocus, or by
         taking labels away, against the same in focus with 40 labels in 1 µm.""",
     )
 
 # %% jupyter={"source_hidden": true}
 if study.simulated:
-    mean, spread = cell_dips.mean(), cell_dips.std()
+    median = cell_dips.median()
     parted = (cell_dips.gt(0).T & cell_dips["ism"].le(0)).sum(axis=1)
     deeper = (cell_dips["sofism"] > cell_dips["ism_fr"]).sum()
     study.finding(
         "fig4",
         "In most cells, SOFISM separates features that ISM does not",
         parted["sofism"] > cells / 2,
-        f"""It does in {parted["sofism"]} of {cells} unpicked cells, with a dip of
-        {mean["sofism"]:.0f} ± {spread["sofism"]:.0f} %, or {mean["sofism_fr"]:.0f} % if reweighted.
-        But reweighted ISM, with no blinking, does in {parted["ism_fr"]}, with
-        {mean["ism_fr"]:.0f} ± {spread["ism_fr"]:.0f} %.""",
+        f"""It does in {parted["sofism"]} of {cells} unpicked cells, with a median dip of
+        {median["sofism"]:.0f} %, or {median["sofism_fr"]:.0f} % if reweighted. But reweighted ISM,
+        which needs no blinking, does in {parted["ism_fr"]}, with {median["ism_fr"]:.0f} %.""",
         claimed=True,
     )
     study.finding(
@@ -236,6 +245,7 @@ if study.simulated:
 # in `cell_sofism.nc`.
 
 # %% jupyter={"source_hidden": true}
+titles = sf.plot.TITLES | {"ism_fr": "Reweighted ISM"}
 study.add("fig4", "Photons in the scan", data["counts"].sum(), kind="input")
 study.add("fig4", "Photons in the image", data["counts"][data["used"].values].sum(), kind="input")
 fixed = max_delay_us or data["used"].sum() < 5
@@ -244,7 +254,7 @@ theirs = sf.paper.published("fig3")["best_delay_us"]
 study.add("fig4", "Maximum delay", delay_us, unit="µs", paper=theirs, note=note)
 study.add_dips("fig4", dips)
 for name, value, error in (("ism", ism_level, None), ("sofism", level.value, level.error)):
-    quantity = f"Background against features, {sf.plot.TITLES[name]}"
+    quantity = f"Background against features, {titles[name]}"
     known = truth and sf.paper.background(truth[name], images["ism"])
     study.add("fig4", quantity, value, unit="%", error=error, truth=known)
 
@@ -260,9 +270,10 @@ if study.simulated:
         for one in (shift, truth["shift"])
     )
     study.add("fig4", "Size of the shifts against the true ones", size, unit="%", truth=known)
-    titles = sf.plot.TITLES | {"ism_fr": "Reweighted ISM"}
     for name, values in cell_dips.items():
-        study.add_cells("fig4", f"Dip between two features, {titles[name]}", values, unit="%")
+        why = "Where ringing brings a peak near zero, the dip runs away; see the median."
+        row = {"unit": "%", "why": why if name == "sofism_fr" else ""}
+        study.add_cells("fig4", f"Dip between two features, {titles[name]}", values, **row)
     for (kind, name), values in levels.items():
         study.add_cells("fig4", f"Background, {titles[name]}, {kind[:-6]}", values, unit="%")
     counts = {"separates and ISM does not": parted["sofism"], "beats reweighted ISM": deeper}
@@ -278,14 +289,14 @@ study.table()
 # ## Conclusion
 
 # %%
-control = (
-    f"Reweighted ISM, which needs no blinking, has {dip['ism_fr']:.0f} %."
-    if psf is not None
-    else ""
-)
+each = ", ".join(f"{titles[name]} {one:.0f} %" for name, one in dip.items())
+answer, elsewhere = separates, ""
+if study.simulated:
+    answer = parted["sofism"] > cells / 2
+    elsewhere = f"""SOFISM separates what ISM does not in {parted["sofism"]} of {cells} unpicked
+    cells, and dips deeper than reweighted ISM in {deeper}."""
 study.conclude(
-    separates,
-    f"""Between two features that give ISM a dip of {dip["ism"]:.0f} %, SOFISM has
-    {dip["sofism"]:.0f} %. {control} The background goes from {ism_level:.0f} % of the features in
-    ISM to {level.value:.0f} % in SOFISM.{caveat}""",
+    answer,
+    f"""{elsewhere} On this scan's line the dips are: {each}. The background goes from
+    {ism_level:.0f} % of the features in ISM to {level.value:.0f} % in SOFISM.{caveat}""",
 )

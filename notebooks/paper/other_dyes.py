@@ -67,7 +67,7 @@ analysed = sf.paper.for_each(study.analyse, scans)
 results = {dye: result for dye, (result, _) in analysed.items()}
 sections = {dye: sf.paper.pair_section(result, section_nm) for dye, result in results.items()}
 delays = ", ".join(f"{one.attrs['max_delay_us']:g} µs for {dye}" for dye, one in results.items())
-assumed = "The paper has 92.5 and 140 µs; it gives no blinking times, so those here are assumed."
+assumed = "The paper has 92.5 and 140 µs; the delay follows the blinking times, which are assumed."
 study.figure(
     sf.paper.figures.dyes(results, sections),
     "fig5",
@@ -91,18 +91,12 @@ verdicts[["verdict", "snr"]]
 
 # %%
 if {"CF568", "AF555"} <= set(results):
-    ratios = f"signal-to-noise ratios are {snr['CF568']:.1f} and {snr['AF555']:.1f}"
+    ratios = f"The signal-to-noise ratios are {snr['CF568']:.1f} and {snr['AF555']:.1f}."
     grounds = "Assumed brightness and blinking. " if study.simulated else ""
-    study.finding(
-        "fig5",
-        "CF568 and AF555 give SOFISM images too",
-        works[["CF568", "AF555"]].all(),
-        f"{grounds}The {ratios}, so CF568 is the {'noisier' if snr['CF568'] < snr['AF555'] else 'cleaner'}.",
-        kind="input",
-        claimed=True,
-    )
-    noisier = snr["CF568"] < snr["AF555"]
-    study.finding("fig5", "CF568 is noisier than AF555", noisier, f"The {ratios}.", kind="input")
+    both, noisier = works["CF568"] and works["AF555"], snr["CF568"] < snr["AF555"]
+    how = {"kind": "input", "claimed": True}
+    study.finding("fig5", "CF568 and AF555 give SOFISM images too", both, grounds + ratios, **how)
+    study.finding("fig5", "CF568 is noisier than AF555", noisier, grounds + ratios, **how)
 
 # %% [markdown]
 # ## The numbers beside the paper's
@@ -121,7 +115,7 @@ study.table()
 
 # %%
 each = [
-    f"{dye} gives {'an' if works[dye] else 'no'} image: its signal-to-noise ratio is {snr[dye]:.1f}."
+    f"{dye} gives {'an' if works[dye] else 'no'} image (signal to noise {snr[dye]:.1f})."
     for dye in results
 ]
 study.conclude(works.all(), f"{' '.join(each)} The maximum delay is {delays}.")

@@ -68,16 +68,12 @@ shift = sf.imaging.measure_shifts(data, "paper")
 shift_px = shift / step
 
 shown = detector
-if shown is None:  # of the far-shifted detectors, the one that the refinement moves most
-    length, rest = (
-        (part[used] ** 2).sum("axis") for part in (shift_px, shift_px - shift_px.round())
-    )
-    shown = int(rest.where(length >= length.max() / 2).idxmax())
+if shown is None:
+    farthest = int((shift_px[used] ** 2).sum("axis").idxmax())
+    shown = 19 if 19 in data["detector"][used] else farthest  # on the rim of the paper's array
 if shown not in scan.layout.ids:
     raise sf.InputError(f"There is no detector {shown}. Choose from {scan.layout.ids}.")
-print(
-    f"Detector {shown} is shifted by {shift_px.sel(detector=shown).values.round(2)} pixels (y, x)."
-)
+print(f"Detector {shown}, in pixels along y and x:", shift_px.sel(detector=shown).values.round(2))
 
 # %% [markdown]
 # ## The peak, and its refinement
@@ -119,7 +115,8 @@ study.figure(
     shift in whole pixels. (b) The box of ±2 pixels. (c) The same in fine steps; the green arrow is
     the correction. (d) The confocal image, and its boxed region as each detector sees it, before
     and after reassignment. Each tile has its own scale; grey ones are left out. (e, f) Beyond the
-    paper: all shifts against the {against} ones. {study.picked}""",
+    paper: all shifts against the {against} ones. A shift along a filament is hard to see.
+     {study.picked}""",
 )
 
 # %% [markdown]
@@ -142,9 +139,8 @@ if study.simulated:
         "figS2",
         "The sample itself gives the shifts",
         distance.median() < 0.5,
-        f"""In {cells} unpicked cells they are off by a median of {distance.median():.2f} pixels, where
-        under 0.5 counts. The worst is off by {distance.max():.2f}, and the pictured cell by
-        {own["distance"]:.2f}: a shift along filaments is hard to see.""",
+        f"""In {cells} unpicked cells they are off by a median of {distance.median():.2f} pixels, and under 0.5 counts as holding. The worst is off by {distance.max():.2f}. The pictured cell
+        is off by {own["along"]:.2f} along its filaments, and by {own["across"]:.2f} across them.""",
         claimed=True,
     )
 

@@ -125,7 +125,8 @@ if study.simulated:
         "tableS1_conditions",
         f"""The gains of Table S1 in {cells} unpicked cells, without noise, and with one thing changed
         at a time. Each dot is a cell, the numbers are their mean and standard deviation, and dashes
-        mark the paper's gain. Unless it is changed, ε is {epsilon:g}.""",
+        mark the paper's gain. Unless it is changed, ε is {epsilon:g}. The
+        table itself is among the numbers below.""",
     )
 
 # %% [markdown]
@@ -146,7 +147,7 @@ if study.simulated:
         "ISM gains 1.32 over confocal, and SOFISM 1.86",
         agrees["total_gain", "ism"] and agrees["total_gain", "sofism"],
         f"""{cells} unpicked cells give {here["total_gain", "ism"]:.2f} and
-        {here["total_gain", "sofism"]:.2f}, as mean and standard deviation; within two counts.""",
+        {here["total_gain", "sofism"]:.2f}. Within two deviations counts as holding.""",
         claimed=True,
     )
     study.finding(
@@ -204,9 +205,10 @@ for key, name in keys:
     row = {"unit": {"fwhm_nm": unit, "undershoot": "%"}.get(key, "")}
     row["paper"] = None if row["unit"] == "pixels" else paper.get(key, {}).get(name)
     row["kind"] = "input" if name == "clsm" else "emergent"
-    row["why"] = "It depends on ε, which the paper does not give." if name == "sofism_fr" else ""
+        row["why"] = "It depends on ε, which the paper does not give." if name == "sofism_fr" else ""
     is_noise = "sofism" in name and images.attrs["verdict"] != "blinking"
     note = "With no blinking, this is the width of noise." if is_noise else ""
+    note = note or study.picked
     found = {"error": error[key, name], "truth": ideal.get((key, name)), "note": note}
     study.add("tableS1", quantity, mean[key, name], **row, **found)
     if study.simulated:

@@ -114,7 +114,8 @@ study.finding(
     "fig3",
     "The filtered autocorrelation is negative where the cross-correlation is positive",
     blinking and auto.below(0),
-    f"The filter and shot noise. To {last_us:g} µs the means are {auto:.3g} and {cross:.3g}.",
+    f"""The filter and shot noise. Up to {last_us:g} µs they average {auto:.3g} and {cross:.3g}
+    counts² / bin².""",
     claimed=True,
 )
 

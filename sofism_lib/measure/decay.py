@@ -21,6 +21,7 @@ _SHORTEST_BINS = 0.25  # a faster decay has all but gone by the first delay
 _LONGEST_CURVES = 10  # a slower decay is all but a constant
 _TIMES_TABULATED = 76
 _FIRST_GUESSES = slice(3, None, 4)  # of the tabulated times; every combination of them is tried
+_FAST_BINS = 3  # where a second search starts its fastest time
 _MOST_EVALUATIONS = 400  # in one fit
 _OF_A_CROSSING = 0.2  # a time below this share of a sweep's crossing is hardly shortened by it
 _CENTRAL_90_ERRORS = 3.29  # the width of a Gaussian's central 90 %, in standard deviations
@@ -171,6 +172,7 @@ class _Decays:
         shortest_us, longest_us = _SHORTEST_BINS * traces.bin_us, _LONGEST_CURVES * delay_us[-1]
         self.log_grid = np.linspace(np.log(shortest_us), np.log(longest_us), _TIMES_TABULATED)
         self.inner_limits = self.log_grid[[1, -2]]
+        self.log_fast = np.log(_FAST_BINS * traces.bin_us)
         timeless = [np.ones(lags.size)] if offset else []
         if model == "plain":
             shapes = np.exp(-np.outer(np.exp(-self.log_grid), delay_us))
@@ -190,6 +192,19 @@ class _Decays:
         if best := best_of_grid(shapes, self.timeless_points, self.points.values, components):
             return coarse[best.rows]
         return np.linspace(self.log_grid[0], self.log_grid[-1], components + 2)[1:-1]
+
+    def search(self, components: int) -> _Solution:
+        """Fit from the first guess and, if two components then cancel, with a faster first one.
+
+        The coarse grid may spend two components on one decay, and overlook a weak, fast one.
+        """
+        start = self.first_guess(components)
+        best = self.solve(start, self.points.values)
+        if components == 1 or (best.amplitudes[:components] > 0).all():
+            return best
+        slow = np.linspace(start[0], start[-1], components - 1)
+        again = self.solve(np.append(self.log_fast, slow), self.points.values)
+        return again if (again.amplitudes[:components] > 0).all() else best
 
     def solve(self, start: Array, values: Array) -> _Solution:
         """Fit the points' `values`, from the log times `start`."""
@@ -237,7 +252,7 @@ class _Decays:
 def _fit(
     decays: _Decays, measured: xr.DataArray, components: int, model: str, resamples: int
 ) -> DecayFit:
-    best = decays.solve(decays.first_guess(components), decays.points.values)
+    best = decays.search(components)
     time_errors_us, amplitude_errors = errors = decays.errors(best, resamples)
     problem = _problem(best, errors, decays.inner_limits)
     if not problem and resamples > 1 and len(decays.points.scatter) < FEWEST_BLOCKS:

@@ -75,6 +75,14 @@ class Section(NamedTuple):
         profile = cross_section(image, *self)
         return profile.dropna("distance")  # a narrow field cuts it short
 
+    def covers(self, y: ArrayLike, x: ArrayLike) -> NDArray[np.bool_]:
+        """Tell which of the places `y`, `x` lie in the strip that this section averages."""
+        line = self.end - self.start
+        length = np.hypot(*line)
+        from_start = np.stack([y, x], -1) - self.start
+        along, aside = from_start @ line / length, from_start @ [-line[1], line[0]] / length
+        return (along >= 0) & (along <= length) & (abs(aside) <= self.width / 2)
+
     def error_of(self, parts: xr.DataArray) -> xr.DataArray:
         """Return a profile's standard error, from the `parts` (stretch, y, x) of its image."""
         profiles = xr.concat([self.of(part) for part in parts.transpose("stretch", ...)], "stretch")

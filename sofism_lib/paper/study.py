@@ -74,7 +74,7 @@ class Study(runner.Report):
         """A sentence for captions if the cell is the recipe's picked one, and else nothing."""
         usual = simulate.recipe().sample.seed
         is_picked = self.simulated and self._given.get("sample_seed", usual) == usual
-        return "The pictured cell was picked." if is_picked else ""
+        return "This cell was picked for what it shows." if is_picked else ""
 
     def scan(
         self,
@@ -192,8 +192,8 @@ class Study(runner.Report):
         """
         found = pd.Series(values, dtype=float).dropna()
         spread = (
-            f"{found.size} cells, without noise: standard deviation {found.std():.2g}, "
-            f"from {found.min():.3g} to {found.max():.3g}."
+            f"{found.size} cells, without noise: standard deviation {found.std():.3g}, "
+            f"median {found.median():.3g}, from {found.min():.3g} to {found.max():.3g}."
         )
         name, note = f"{quantity}, unpicked cells", without_nan(spread)
         self.add(item, name, found.mean(), error=found.sem(), note=note, **columns)

@@ -17,21 +17,24 @@ Detection* (arXiv:2606.16508), whose figure numbers it follows. `{command}` wrot
 this page from [results.csv](results.csv).
 """
 _CLAIMS = """
-A simulation cannot confirm a claim about real dyes. Where the simulator was set to make a claim hold,
-it is marked **put in**, and shows only that the analysis recovers it.
+A simulation cannot confirm a claim about real dyes. Where the simulator was set to make a claim
+hold, it is marked **put in**, and shows only that the analysis recovers it. "Unpicked cells" are
+those with the seeds 1, 2, 3 and so on, imaged without noise; their ± is a standard deviation.
 """
 _GROUNDS = """
-The blinking times of AF647 and the confocal width are [set from the paper]({data}#set-from-the-paper).
+AF647's blinking times and the confocal width are [set from the paper]({data}#set-from-the-paper).
 Brightness, bleaching, the laws of power, the other dyes and the cells are assumed, so counts and
-amplitudes cannot be compared with the paper's. The pictured cell was picked for what it shows;
-"unpicked cells" are those with the seeds 1, 2, 3 and so on, imaged without noise.
+amplitudes cannot be compared with the paper's. The pictured cell was picked for what it shows.
 The authors publish [their code](https://github.com/Liorbeck/SOFISM-CW_Project) and
-[example data](https://doi.org/10.5281/zenodo.20542920), which [have not been tried here]({data}#the-authors-data).
+[example data](https://doi.org/10.5281/zenodo.20542920), which have
+[not been tried here]({data}#the-authors-data).
 """
+_IMAGES = "In each image, the brightest 2 % of the pixels lie past the top of the colour scale."
 _LEGEND = """
 - **Truth** is what the same estimator gives without noise, from the simulator's model.
 - **Found** is what the analysis gave, with its standard error. It describes the pictured scan,
-  unless the row says "unpicked cells".
+  unless the row says "unpicked cells"; then it is their mean. Table 1 is a mean over many scans,
+  and the ± in the paper's column is the paper's own spread.
 - **input**: the simulator was set from the paper's number, or by an assumption, so agreement shows
   only that the analysis recovers it.
 - **emergent**: nothing was set to produce it.
@@ -40,7 +43,7 @@ _VERDICTS = {
     ("emergent", "1"): "holds",
     ("emergent", "0"): "does not hold",
     ("input", "1"): "put in",
-    ("input", "0"): "put in, but not recovered",
+    ("input", "0"): "put in, but missed",
 }
 
 
@@ -61,7 +64,7 @@ def write_gallery(
     if claims:
         grounds = _GROUNDS.format(data=_link(resources.DATA / "README.md", home))
         parts += ["## The paper's claims", _CLAIMS, _claims_table(claims), grounds]
-    parts += ["## Figures", *_figures(folder, home)]
+    parts += ["## Figures", _IMAGES, *_figures(folder, home)]
     if others := [readable(row) for row in findings if row not in claims]:
         heads = {"item": "Item", "quantity": "Statement", "found": "Here", "note": "Evidence"}
         parts += ["## Controls, and other readings of the paper", _table(others, heads)]

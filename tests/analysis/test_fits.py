@@ -75,6 +75,20 @@ def test_equal_weights_give_ordinary_least_squares(data):
     assert [*fit.times_us, *fit.amplitudes] == pytest.approx(expected, rel=2e-3)
 
 
+def test_a_weak_fast_decay_is_not_lost_to_a_poor_first_guess():
+    dye = {"times_us": [18.7, 237, 1280], "weights": [0.2, 0.45, 0.35]}
+    mean = sf.simulate.expected(sf.simulate.recipe("af647_sparse", dye=dye))
+    fit = sf.fit_decay(mean, 3, model="plain", equal_weights=True, resamples=0)
+
+    def model(delay, *values):
+        return np.exp(-delay[:, None] / values[:3]) @ values[3:]
+
+    curve = mean["correlation"][1:]
+    start = [*dye["times_us"], *curve.values[0] * np.array(dye["weights"])]
+    expected, _ = optimize.curve_fit(model, curve["delay"].values, curve.values, start)
+    assert fit.ok and fit.times_us == pytest.approx(expected[:3], rel=0.01)
+
+
 def test_a_fit_that_cannot_be_trusted_says_so(data):
     assert "try fewer components" in sf.fit_decay(data, 3).problem
     steady = sf.correlate(sf.simulate.scan(pixels=(10, 12), dye={"times_us": []}))

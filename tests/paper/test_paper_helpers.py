@@ -1,5 +1,6 @@
 """Places chosen from planted images, and the truth against a measurement."""
 
+import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
@@ -42,6 +43,79 @@ def test_the_pair_is_found_on_ism_and_its_dip_has_the_planted_noise():
     between, peak = 2 * 0.5 ** (290 / 245) ** 2, 1 + 0.5 ** (580 / 245) ** 2
     assert known == pytest.approx(100 * (1 - between / peak), abs=4)
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.6
+
+
+def test_dips_say_what_they_lack():
+    images = xr.Dataset({"ism": sample(350), "sofism": sample(245)})
+    section = sf.paper.pair_section(images)
+    with pytest.raises(sf.InputError, match="ism_stretches.*bare_dips"):
+        sf.paper.dips(images, section)
+    found = sf.paper.bare_dips(images, section)
+    assert found["ism"] < 0 and found["sofism"] == pytest.approx(26, abs=4)
+
+
+def test_a_profiles_error_is_the_scatter_between_measurements():
+    section, rng = sf.paper.pair_section(xr.Dataset({"ism": sample(350)})), np.random.default_rng(0)
+    noise = xr.DataArray(rng.normal(size=(12, 8, 50, 70)), dims=("run", "stretch", "y", "x"))
+    runs = (0 * sample(350) + noise).transpose("run", "stretch", ...)
+    scatter = np.sqrt(np.mean([section.of(run.sum("stretch")) ** 2 for run in runs]))
+    stated = np.sqrt(np.mean([section.error_of(run) ** 2 for run in runs]))
+    assert stated == pytest.approx(scatter, rel=0.15)
+
+
+def test_a_section_covers_its_strip():
+    section = sf.paper.Section(np.array([0.0, 0.0]), np.array([300.0, 400.0]), 100)
+    y, x = np.transpose([(150, 200), (182, 176), (198, 164), (-3, -4), (303, 404)])
+    assert section.covers(y, x).tolist() == [True, True, False, False, False]
+
+
+def test_widths_and_gains_with_and_without_the_background():
+    planted = {"clsm": 400, "ism": 300, "sofism": 200}
+    images = xr.Dataset({name: line(0, width) for name, width in planted.items()})
+    sections = sf.paper.lone_sections(images, 2)
+    hazy = sf.paper.widths(images + 0.3, sections).mean()
+    flat = sf.paper.widths(images + 0.3, sections, flat=True).mean()
+    assert flat["total_gain"].values == pytest.approx([1, 4 / 3, 2], rel=0.01)
+    assert flat["step_gain", "sofism"] == pytest.approx(1.5, rel=0.01)
+    assert hazy["fwhm_nm", "ism"] == pytest.approx(300 * np.sqrt(-np.log2(0.35)), rel=0.01)
+
+
+def test_a_shifts_error_is_split_along_and_across_the_filament():
+    coords = {"detector": [0, 1], "axis": ["y", "x"]}
+    true = xr.DataArray([[100.0, 0], [0, 100]], coords, list(coords))
+    data = xr.Dataset({"clsm": line(0, 300), "used": ("detector", [True, True])}, coords)
+    along_nm = 100 * np.array([np.cos(0.5), -np.sin(0.5)])
+    found = sf.paper.shift_errors(data, true + along_nm, true)
+    assert [found["along"], found["across"]] == pytest.approx([2, 0], abs=0.03)
+
+
+def test_the_images_of_an_unpicked_cell_are_what_its_photons_give():
+    recipe = next(sf.paper.unpicked(pixels=(30, 34), repeats=3, power_uw=5))
+    ideal = sf.paper.ideal_images(recipe)
+    found = sf.reconstruct(sf.simulate.scan(recipe), method="paper", max_delay_us=180)
+    inside = {"y": slice(5, -5), "x": slice(5, -5)}
+    for name, least in {"clsm": 0.99, "ism": 0.99, "sofism": 0.9}.items():
+        assert xr.corr(ideal[name][inside], found[name][inside]) > least
+
+
+def test_a_warning_names_its_conditions(caplog):
+    def work(dye):
+        return sf.correlate(sf.simulate.scan(pixels=(8, 10), repeats=2, dye=dye)).attrs["verdict"]
+
+    verdicts = sf.paper.for_each(work, {"lively": {}, "steady": {"times_us": []}})
+    assert verdicts == {"lively": "blinking", "steady": "no blinking"}
+    (warning,) = (message for message in caplog.messages if "No significant" in message)
+    assert warning.startswith("steady: ")
+
+
+def test_the_sample_seed_draws_the_cell(tmp_path):
+    given = {"input_path": None, "seed": 0, "output_dir": tmp_path, "pixels": (4, 6), "repeats": 1}
+    with matplotlib.rc_context():
+        usual, other = (sf.paper.Study("nb", given | {"sample_seed": n}) for n in (329, 5))
+    assert usual.picked and not other.picked
+    same = sf.simulate.scan(pixels=(4, 6), repeats=1, sample={"seed": 5}).truth["emitter_x"]
+    assert other.scan().truth["emitter_x"].equals(same)
+    assert not usual.scan().truth["emitter_x"].equals(same)
 
 
 def test_the_region_avoids_both_emptiness_and_a_bright_clump():

@@ -10,7 +10,7 @@ from scipy import stats
 import sofism_lib as sf
 from sofism_lib._support.resources import NOTEBOOKS
 
-FIGURES = "2 2_conditions 3a 3bcd 3e 4 5 S1 S2 S3 S4 S5 S6"
+FIGURES = "1 2 2_conditions 3a 3bcd 3e 4 4_controls 5 S1 S2 S3 S4 S5 S6"
 # An error is itself an estimate. A jackknife over eight stretches of time leaves it seven degrees
 # of freedom, so a row's miss, in errors, follows Student's t. Fits have more, and lighter tails.
 # The means over a few cross-sections may have fewer, so for them the bound is on the strict side.
@@ -35,42 +35,156 @@ def rows_off_their_truth(rows):
     return list(judged.index[~within])
 
 
+class Numbers:
+    """The table's numbers, from which each finding is decided afresh."""
+
+    def __init__(self, rows):
+        self.value, self.error = rows["value"], rows["error"]
+
+    def above(self, quantity, level):
+        return self.value[quantity] - 3 * self.error[quantity] > level
+
+    def below(self, quantity, level):
+        return self.value[quantity] + 3 * self.error[quantity] < level
+
+    def of_the_blinking(self):
+        value, error = self.value, self.error
+        parked = [f"τ{n}, plain fit to the sum" for n in (1, 2, 3)]
+        scanned = [f"τ{n}, scan, plain fit" for n in (1, 2)]
+        before, after = (
+            [f"τ{n}, parked, plain fit {when} the filter" for n in (1, 2)]
+            for when in ("before", "after")
+        )
+        margin = 3 * np.hypot(error[before[1]], error[after[1]])
+        signal = value.filter(like="Mean cross-correlation to 180 µs").values  # the last is PBS
+        return {
+            "The highest power gives the most signal, and PBS next to none": (
+                signal.argmax() == 2 and signal[3] < 0.05 * signal[2]
+            ),
+            "AF647 blinks with times of 16, 170 and 915 µs": all(
+                abs(value[parked] - [16, 170, 915]) < 3 * error[parked]
+            ),
+            "The filter shortens the fitted times": (
+                value[after[0]] < value[before[0]] and value[after[1]] < value[before[1]] - margin
+            ),
+            "The paper's filtered times favour a fit with no offset": (
+                abs(value["Shortest τ1 of a fit with no offset"] - 5)
+                < abs(value["Shortest τ1 of a fit with an offset"] - 5)
+            ),
+            "In a scan, the correlation decays with times of 8.5 and 115 µs": all(
+                abs(value[scanned] / [8.5, 115] - 1) < [0.15, 0.1]
+            ),
+            "The filtered autocorrelation is negative where the cross-correlation is positive": (
+                self.below("Mean autocorrelation while the cross-correlation is positive", 0)
+            ),
+            "The signal fades from repeat to repeat": (
+                value["Least fall from one repeat to the next"] > 0
+            ),
+        }
+
+    def of_the_bins(self):
+        value, delay_us = self.value, self.value["Best delay by S_pair"]
+        metrics = ("S_pair", "S_rep", "true SNR")
+        return {
+            f"The finest bin does best by {name}": value[f"Best bin by {name}"] == 2.5
+            for name in metrics
+        } | {
+            "The paper's best bin favours leaving out zero delay": (
+                value["Best bin by S_pair"] == 2.5 != value["Best bin by S_pair, zero delay kept"]
+            ),
+            "S_pair peaks at 180 µs": 162 < delay_us < 198,
+            "The paper's best delay favours a fit with no offset": (
+                abs(delay_us - 180)
+                < abs(value["Best delay by S_pair, dye of 8.5 and 115 µs"] - 180)
+            ),
+            "S_pair's choice comes within 5 % of the best true signal-to-noise ratio": (
+                value["True SNR at S_pair's choice, against the best"] > 95
+            ),
+        }
+
+    def of_the_images(self):
+        value, dip, level = (
+            self.value,
+            "Dip between two features, ",
+            "Background against features, ",
+        )
+        snr = value[["Signal-to-noise ratio, CF568", "Signal-to-noise ratio, AF555"]].values
+        return {
+            "SOFISM separates features that ISM does not": (
+                self.above(dip + "SOFISM", 0) and value[dip + "ISM"] <= 0
+            ),
+            "The background is weaker in SOFISM": self.below(
+                level + "SOFISM", value[level + "ISM"]
+            ),
+            "In most cells, SOFISM separates features that ISM does not": (
+                value["Unpicked cells in which SOFISM separates and ISM does not"] > 50
+            ),
+            "In most cells, SOFISM dips deeper than reweighted ISM": (
+                value["Unpicked cells in which SOFISM beats reweighted ISM"] > 50
+            ),
+            "The background is weaker even with no light out of focus": (
+                value["Background, SOFISM, flat, unpicked cells"]
+                < value["Background, ISM, flat, unpicked cells"]
+            ),
+            "SOFISM suppresses light from out of focus more than ISM": (
+                self.below("SOFISM for each ISM photon, out of focus", 100)
+                and not self.below("SOFISM for each ISM photon, fewer labels", 100)
+            ),
+            "CF568 and AF555 give SOFISM images too": snr.min() > 1,
+            "CF568 is noisier than AF555": snr[0] < snr[1],
+        }
+
+    def of_the_resolution(self):
+        def near(quantity, published):
+            row, cells = f"{quantity}, unpicked cells", "Unpicked cells with a lone filament"
+            deviation = self.error[row] * np.sqrt(self.value[cells])
+            return abs(self.value[row] - published) < 2 * deviation
+
+        steps = ("ISM", "SOFISM", "Reweighted SOFISM")
+        return {
+            "Each step narrows the filament": all(self.above(f"Step gain, {n}", 1) for n in steps),
+            "ISM gains 1.32 over confocal, and SOFISM 1.86": (
+                near("Total gain, ISM", 1.32) and near("Total gain, SOFISM", 1.86)
+            ),
+            "Reweighting gains a further 1.23": near("Step gain, Reweighted SOFISM", 1.23),
+            "The sample itself gives the shifts": (
+                self.value["Median of that distance, unpicked cells"] < 0.5
+            ),
+        }
+
+    def of_the_buffers_and_the_gate(self):
+        value, slow = self.value, "τ slow, 0/5 at {} µW, plain fit"
+        signal, left = "Mean cross-correlation on features, ", "Counts left in the last repeat, "
+        return {
+            "Three buffers give nearly the same times": all(
+                abs(value[f"τ {speed}, {buffer}, plain fit"] - time_us) < spread_us
+                for buffer, row in sf.paper.published("table1").items()
+                for speed, time_us, spread_us in zip(("fast", "slow"), *row.values(), strict=True)
+            ),
+            "Without MEA, the slow time falls with power": (
+                value[slow.format(6)] < value[slow.format(2)]
+            ),
+            "Without MEA, the signal is about linear in power": (
+                0.75 < value["Exponent of the signal against power, 0/5"] < 1.25
+            ),
+            "In PBS the dye bleaches fast and gives no SOFISM contrast": (
+                value[signal + "PBS"] < 0.05 * value[signal + "0/5"]
+                and value[left + "PBS"] < value[left + "0/5"]
+            ),
+            "The gate covers the crosstalk peak": (
+                self.above("Crosstalk pairs for each photon", 0)
+                and value["Gap at which the peak has fallen to a tenth"] <= 10
+            ),
+        }
+
+
 def findings_against_the_numbers(rows):
-    """Decide findings afresh from the table's numbers, and name those that say otherwise."""
-    value, error = rows["value"], rows["error"]
-
-    def surely_above(quantity, level):
-        return value[quantity] - 3 * error[quantity] > level
-
-    def surely_below(quantity, level):
-        return value[quantity] + 3 * error[quantity] < level
-
-    dip, background = "Dip between two features, ", "Background against features, "
-    before, after = (
-        [f"τ{n}, parked, plain fit {when} the filter" for n in (1, 2)]
-        for when in ("before", "after")
-    )
-    slow_margin = 3 * np.hypot(error[before[1]], error[after[1]])
-    decided = {
-        "SOFISM separates features that ISM does not": (
-            surely_above(dip + "SOFISM", 0) and value[dip + "ISM"] <= 0
-        ),
-        "The background is weaker in SOFISM": (
-            surely_below(background + "SOFISM", value[background + "ISM"])
-        ),
-        "The filter shortens the fitted times": (
-            value[after[0]] < value[before[0]] and value[after[1]] < value[before[1]] - slow_margin
-        ),
-        "Each step narrows the filament": all(
-            surely_above(f"Step gain, {name}", 1) for name in ("ISM", "SOFISM", "Reweighted SOFISM")
-        ),
-        "CF568 is noisier than AF555": (
-            value["Signal-to-noise ratio, CF568"] < value["Signal-to-noise ratio, AF555"]
-        ),
-    }
-    for metric in ("S_pair", "S_rep", "true SNR"):
-        decided[f"The finest bin does best by {metric}"] = value[f"Best bin by {metric}"] == 2.5
-    return [statement for statement, holds in decided.items() if value[statement] != holds]
+    """Name the findings that the table's numbers contradict. None may go unchecked."""
+    numbers = Numbers(rows)
+    decided = numbers.of_the_blinking() | numbers.of_the_bins() | numbers.of_the_images()
+    decided |= numbers.of_the_resolution() | numbers.of_the_buffers_and_the_gate()
+    assert set(decided) == set(rows.index[rows["unit"] == "yes/no"])
+    return [statement for statement, holds in decided.items() if rows["value"][statement] != holds]
 
 
 @pytest.fixture
@@ -101,12 +215,31 @@ def test_any_one_wrong_row_is_caught(gallery_rows, errors_off):
         ("Step gain, SOFISM", 1, "Each step narrows the filament"),
         ("Signal-to-noise ratio, AF555", 0, "CF568 is noisier than AF555"),
         ("Best bin by S_rep", 10, "The finest bin does best by S_rep"),
-        ("Each step narrows the filament", 0, "Each step narrows the filament"),
+        ("Gap at which the peak has fallen to a tenth", 12, "The gate covers the crosstalk peak"),
+        (
+            "SOFISM for each ISM photon, fewer labels",
+            40,
+            "SOFISM suppresses light from out of focus more than ISM",
+        ),
     ],
 )
 def test_a_finding_that_its_numbers_contradict_is_caught(gallery_rows, quantity, wrong, finding):
     gallery_rows.loc[quantity, "value"] = wrong
     assert findings_against_the_numbers(gallery_rows) == [finding]
+
+
+def test_any_one_finding_that_is_turned_round_is_caught(gallery_rows):
+    for finding in gallery_rows.index[gallery_rows["unit"] == "yes/no"]:
+        planted = gallery_rows.copy()
+        planted.loc[finding, "value"] = 1 - planted.loc[finding, "value"]
+        assert findings_against_the_numbers(planted) == [finding]
+
+
+def test_the_gallery_recovers_the_times_that_were_set_and_shows_one_scan(gallery_rows):
+    for finding in ("AF647 blinks with", "In a scan, the correlation decays", "Three buffers"):
+        assert gallery_rows["value"].filter(like=finding).item() == 1
+    photons = gallery_rows["value"].filter(like="Photons in the scan")
+    assert len(photons) == 3 and photons.nunique() == 1
 
 
 def test_reproduce_rebuilds_every_item_and_its_seed_decides_the_values(quick_runs, tmp_path):

@@ -38,7 +38,7 @@ def run(files, tmp_path, monkeypatch):
         lambda figure, path, **_: path.suffix == ".png" and save(figure, path, dpi=40),
     )
 
-    def run(notebook, **parameters):
+    def run(notebook, times=1, **parameters):
         source = (NOTEBOOKS / "paper" / f"{notebook}.py").read_text(encoding="utf-8")
         opening, rest = source.split('output_dir = "output"\n')
         names = {}
@@ -46,7 +46,10 @@ def run(files, tmp_path, monkeypatch):
         assert set(parameters) <= set(names)
         names |= parameters | {"output_dir": str(tmp_path)}
         with plt.rc_context():
-            exec(rest, names)
+            for cell in rest.split("\n# %%"):
+                for _ in range(times):
+                    exec(f"# {cell}", names)
+        plt.close("all")
         rows = pd.read_csv(tmp_path / "results.csv").set_index("quantity")
         assert set(rows["kind"]) == {"measured"} and rows["truth"].isna().all()
         return rows["value"]
@@ -86,6 +89,12 @@ def test_buffer_comparison_reads_buffer_and_power_from_labels(run, files):
 def test_other_dyes(run, files):
     found = run("other_dyes", input_path={"red": files.line, "steady": files.pbs})
     assert found["Signal-to-noise ratio, red"] > 3 > 1 > found["Signal-to-noise ratio, steady"]
+
+
+def test_each_cell_of_cell_sofism_can_be_run_twice(run, files):
+    found = run("cell_sofism", times=2, input_path=files.line, coarse_path=files.bead)
+    assert found["The background is weaker in SOFISM"] == 1
+    assert found["SOFISM separates features that ISM does not"] == 0  # there is only one filament
 
 
 def test_crosstalk(run, files):

@@ -12,6 +12,8 @@ from matplotlib.text import Text
 
 from sofism_lib import InputError, paper
 from sofism_lib.runner import Report
+from urllib.parse import unquote
+from sofism_lib._support.resources import NOTEBOOKS
 from sofism_lib.runner.gallery import write_gallery
 
 HOSTILE = "=SUM(1) | <b>$x$</b> *a* _b_ [c](d)"
@@ -79,16 +81,22 @@ def test_the_gallery_follows_the_paper(tmp_path, shown):
     for name in ["figS1", "fig3e", "fig10", "fig3bcd", "fig2"]:
         report.figure(plt.figure(figsize=(1, 1)), name, f"Of {name}, τ in µs. {HOSTILE}")
     report.add("tableS1", HOSTILE, 1.8649, error=0.0312, paper=1.86, truth=1.9)
-    report.finding("fig4", "Weaker background", True, "3 against 9")
-    report.finding("figS4", "Fades", True, "by half", kind="input")
+    report.finding("fig4", "Weaker background", True, "3 against 9", claimed=True)
+    report.finding("fig4", "Sharper", False, "no dip", claimed=True)
+    report.finding("figS4", "Fades", True, "by half", kind="input", claimed=True)
+    report.finding("figS4", "Control", True, "none")
     report.table()
     write_gallery(tmp_path, "sofism reproduce")
     text = (tmp_path / "README.md").read_text(encoding="utf-8")
     heads = [line[4:] for line in text.splitlines() if line.startswith("### ")]
     assert heads == ["Fig. 2", "Fig. 3b–d", "Fig. 3e", "Fig. 10", "Fig. S1"]
     assert "| 1.86 | 1.9 | 1.865 ± 0.031 | emergent |" in text
-    findings = text.split("## Figures")[0]
-    assert "| Weaker background | found | 3 against 9 |" in findings and "Fades" not in findings
+    claims, rest = text.split("## Figures")
+    assert "| Weaker background | holds | 3 against 9 |" in claims
+    assert "| Sharper | does not hold |" in claims and "| Fades | put in |" in claims
+    assert "| Control | found | none |" in rest and "Control" not in claims
+    link = rest.split("Notebook: [`nb`](")[1].split(")")[0]
+    assert (tmp_path / unquote(link)).resolve() == (NOTEBOOKS / "paper" / "nb.py").resolve()
     page = MarkdownIt().enable("table").render(text)
     assert "Of fig2, τ in µs." in page
     assert page.count(HOSTILE.replace("<", "&lt;").replace(">", "&gt;")) == 6

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator
 
 from ... import plot
 from ..panels import colour_limit, draw_image
@@ -40,7 +40,9 @@ def buffer_times(table: pd.DataFrame) -> Figure:
         lowest = shown[shown["power"] == powers[0]]["amplitude"].min()
         signal.loglog(powers, 0.75 * lowest * powers / powers[0], "k:", lw=0.8, label="linear")
         signal.set_xticks(powers, [f"{power:g}" for power in powers])
-        signal.xaxis.set_minor_formatter(NullFormatter())
+        signal.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        signal.yaxis.set_major_formatter("{x:g}")
+        signal.minorticks_off()
     signal.set(xlabel="Power (µW)", ylabel="Amplitude (counts² / bin²)")
     figure.legend(loc="outside right center", title="Buffer", title_fontsize=7.5)
     plot.letters([fast, slow, signal])

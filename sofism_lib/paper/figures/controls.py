@@ -1,6 +1,7 @@
 """Beyond the paper: the controls of Fig. 4, and what the gains of Table S1 depend on."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +14,8 @@ from ...plot.style import ALL_TITLES
 from ..panels import COLOURS
 from ..report import published
 from .curves import zero_line
+
+_LINEAR_DIP = 150  # %
 
 
 def controls(dips: pd.DataFrame, backgrounds: pd.DataFrame, filaments: pd.DataFrame) -> Figure:
@@ -31,6 +34,10 @@ def controls(dips: pd.DataFrame, backgrounds: pd.DataFrame, filaments: pd.DataFr
     order = [name for name in ("ism", "ism_fr", "sofism", "sofism_fr") if name in dips]
     _cells(panels[0], dips[order], 0)
     panels[0].set_xticks(range(len(order)), [ALL_TITLES[name].replace(" ", "\n") for name in order])
+    # Ringing can bring a peak near zero, and a dip in % of that peak then runs away.
+    panels[0].set_yscale("symlog", linthresh=_LINEAR_DIP, linscale=4)
+    ticks = [-500, -100, -50, 0, 50, 100, 150, 500]
+    panels[0].set_yticks(ticks, [str(tick).replace("-", "−") for tick in ticks])
     panels[0].set(ylabel="Dip between two features (%)")
     zero_line(panels[0])
 
@@ -47,7 +54,7 @@ def controls(dips: pd.DataFrame, backgrounds: pd.DataFrame, filaments: pd.DataFr
     for kind, rows in filaments.groupby(level=0, sort=False):
         axes.errorbar(rows["ism"], rows["ratio"], rows["error"], fmt="o-", capsize=2, label=kind)
         for (_, label), row in rows.iloc[1:].iterrows():
-            below = {"xytext": (3, -13), "textcoords": "offset points", "size": 7}
+            below: dict[str, Any] = {"xytext": (0, -16), "textcoords": "offset points", "size": 7}
             axes.annotate(label, (row["ism"], row["ratio"]), **below)
     axes.set(xlabel="ISM on the filament (%)", ylabel="SOFISM for each ISM photon (%)")
     axes.set(xlim=(0, 105), ylim=(0, None))
@@ -81,6 +88,6 @@ def gain_table(variants: Mapping[str, pd.DataFrame]) -> Figure:
         axes.set(title=f"{plot.TITLES[name]} (paper: {theirs})", xlabel="Gain over CLSM")
         axes.tick_params(left=False)
         axes.spines["left"].set_visible(False)
-    panels[0].set_yticks(range(len(variants)), [label[0].upper() + label[1:] for label in variants])
+    panels[0].set_yticks(range(len(variants)), variants)
     panels[0].set_ylim(len(variants) - 0.5, -0.5)
     return figure

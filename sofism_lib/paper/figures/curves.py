@@ -75,7 +75,7 @@ def filtered_point(data: xr.Dataset, fits: Mapping[str, Fitted]) -> Figure:
 
 
 def scanned_curves(data: xr.Dataset, fits: Mapping[str, Fitted], trace: xr.DataArray) -> Figure:
-    """Draw Fig. 3b–d from a scan's `data`, up to three named `fits`, and a `pixel_trace` `trace`."""
+    """Draw Fig. 3b–d from a scan's `data`, up to three named `fits`, and a pixel's `trace`."""
     figure = plt.figure(figsize=(8, 4.8))
     left, right = figure.add_gridspec(1, 2)
     curves, below = left.subgridspec(2, 1, height_ratios=[3, 1]).subplots()

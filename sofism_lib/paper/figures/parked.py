@@ -55,6 +55,7 @@ def _curves(axes: Axes, data: xr.Dataset, fitted: Fitted) -> None:
     axes.plot(fitted.found.curve["delay"], fitted.found.curve, "r", lw=1, label=f"fit: {fitted}")
     zero_line(axes)
     axes.set(xlabel="Delay (µs)", ylabel=CORRELATION)
+    axes.set_ylim(top=1.15 * axes.get_ylim()[1])  # room for the legend
     axes.legend(markerscale=2, loc="upper right")
 
 

@@ -70,7 +70,7 @@ def _top(surface: xr.DataArray) -> Floats:
 
 
 def _peaks(panels: Sequence[Axes], surfaces: Sequence[xr.DataArray]) -> None:
-    titles = ("Correlation of gradients", "Whole pixels", "Steps of 0.01 pixel")
+    titles = ("All lags", "Whole pixels", "Steps of 0.01 pixel")
     for axes, surface, title in zip(panels, surfaces, titles, strict=True):
         shown = axes.pcolormesh(surface["lag_x"], surface["lag_y"], surface, rasterized=True)
         axes.set(xlabel="Lag along x (pixels)", title=title, aspect="equal")
