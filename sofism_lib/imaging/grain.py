@@ -25,7 +25,7 @@ def agreed(one: Array, other: Array, sigma_px: Array) -> Array:
     window = _WINDOW_SIGMAS * sigma_px
     margin = np.minimum(np.ceil(2 * window).astype(int), one.shape)
     mean_and_noise = np.pad(
-        [(one + other) / 2, (one - other) / 2], [(0, 0), *zip(margin, margin)], "symmetric"
+        [(one + other) / 2, (one - other) / 2], [(0, 0), *((m, m) for m in margin)], "symmetric"
     )
     image, spectra = mean_and_noise[0], fft.rfft2(mean_and_noise)
     for band in _bands(image.shape, sigma_px):
