@@ -59,6 +59,7 @@ if data["used"].sum() < 5:
 shift = sf.imaging.measure_shifts(data, "paper")
 ism = sf.imaging.reassign(data, shift)[data["used"].values].sum("detector")
 sf.paper.figures.image_row(xr.Dataset({"ism": ism}), ["ism"], simulated=scan.simulated)
+
 # %% [markdown]
 # ## The paper's metrics, read in two ways
 #
@@ -160,8 +161,8 @@ study.finding(
 )
 
 # %% [markdown]
-# The best delay follows the dye's slow time. Had the paper's fit an offset, its 8.5 and 115 µs would
-# be nearly the dye's own times. So scan such a dye too, and see which comes nearer to 180 µs.
+# The best delay follows the dye's slow time. Had the paper's fit an offset, its 8.5 and 115 µs
+# would be nearly the dye's own times. So scan such a dye too, and see which comes nearer to 180 µs.
 
 # %%
 if study.simulated:
@@ -214,7 +215,7 @@ study.table()
 # %%
 study.conclude(
     blinking and best_bin["S_pair"][0] == bins_us[0],
-    f"""With zero delay left out, S_pair is highest for a bin of {best_bin["S_pair"][0]:g} µs, summed
-    to {best_delay["S_pair"]:g} µs. The finest bin's lead over the coarsest is
+    f"""With zero delay left out, S_pair is highest for a bin of {best_bin["S_pair"][0]:g} µs,
+    summed to {best_delay["S_pair"]:g} µs. The finest bin's lead over the coarsest is
     {lead["S_pair"][0]:+.0f} %; with zero delay kept, it is {lead["S_pair"][1]:+.0f} %.""",
 )

@@ -108,7 +108,8 @@ if study.simulated:
         "In PBS the dye bleaches fast and gives no SOFISM contrast",
         share < 5 and results["PBS"]["left"][-1] < results["0/5"]["left"][-1],
         f"""An assumed PBS. It gives {share:.1f} % of the buffer's signal, and keeps
-        {results["PBS"]["left"][-1]:.0f} % of its light against {results["0/5"]["left"][-1]:.0f} %.""",
+        {results["PBS"]["left"][-1]:.0f} % of its light against {results["0/5"]["left"][-1]:.0f}
+        %.""",
         kind="input",
         claimed=True,
     )
@@ -162,10 +163,11 @@ failed = table["plain slow"].isna().sum()
 study.figure(
     sf.paper.figures.buffer_times(table),
     "figS3",
-    f"""(a, b) Times of the plain bi-exponential fit against power, for each buffer (MEA/GLOXY). Each
-    dot is a scan, and boxes span the quartiles; fits that failed ({failed} of {len(table)}) are left
-    out. (c) Beyond the paper's figure: the cross-correlation's mean to {max_delay_us:g} µs, whose
-    trend the paper describes in its text. The axes are logarithmic, and the dotted line is linear.""",
+    f"""(a, b) Times of the plain bi-exponential fit against power, for each buffer (MEA/GLOXY).
+    Each dot is a scan, and boxes span the quartiles; fits that failed ({failed} of {len(table)})
+    are left out. (c) Beyond the paper's figure: the cross-correlation's mean to {max_delay_us:g}
+    µs, whose trend the paper describes in its text. The axes are logarithmic, and the dotted line
+    is linear.""",
 )
 
 # %% [markdown]
@@ -204,7 +206,8 @@ if study.simulated and "0/5" in exponents:
         "figS3",
         "Without MEA, the slow time falls with power",
         slow.iloc[-1] < slow.iloc[0],
-        f"A law of power set from it. The time goes from {slow.iloc[0]:.0f} to {slow.iloc[-1]:.0f} µs.",
+        f"""A law of power that is set from the figure. The time goes from {slow.iloc[0]:.0f} to
+        {slow.iloc[-1]:.0f} µs.""",
         kind="input",
         claimed=True,
     )
@@ -213,7 +216,8 @@ if study.simulated and "0/5" in exponents:
         "Without MEA, the signal is about linear in power",
         abs(exponents["0/5"] - 1) < 0.25,
         f"""Assumed laws of power, which were not solved for it. The exponent is
-        {exponents["0/5"]:.2f}, against {exponents["2/5"]:.2f} in 2/5; up to 1.25 counts as linear.""",
+        {exponents["0/5"]:.2f}, against {exponents["2/5"]:.2f} in 2/5; up to 1.25 counts as
+        linear.""",
         kind="input",
         claimed=True,
     )

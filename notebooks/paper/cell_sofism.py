@@ -75,6 +75,7 @@ delay_us = sf.paper.choose_delay(scan, data, shift)
 images = sf.imaging.form_images(scan, data, shift, delay_us)
 print(*sf.summary(data), sep="\n")
 sf.paper.figures.image_row(images, ["clsm", "ism", "sofism"], simulated=scan.simulated)
+
 # %% [markdown]
 # ## Does SOFISM separate more?
 #
@@ -232,8 +233,8 @@ if study.simulated:
         "fig4",
         "SOFISM suppresses light from out of focus more than ISM",
         far.below(100) and not sparse.below(100),
-        f"""For each ISM photon, a filament 1 µm out of focus gives {far:.0f} % of the SOFISM signal,
-        and a dim one in focus {sparse:.0f} %. The background of unpicked cells falls from
+        f"""For each ISM photon, a filament 1 µm out of focus gives {far:.0f} % of the SOFISM
+        signal, and a dim one in focus {sparse:.0f} %. The background of unpicked cells falls from
         {typical["whole cells", "ism"]:.0f} to {typical["whole cells", "sofism"]:.0f} %.""",
         claimed=True,
     )

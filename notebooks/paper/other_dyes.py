@@ -58,9 +58,10 @@ scans = study.own_scans() or {
 # %% [markdown]
 # ## The same steps for each dye
 #
-# The steps are those of `cell_sofism`. Each dye blinks at its own pace, so each gets its own maximum
-# delay. The shifts and the PSF are measured afresh too, since they depend on the wavelength. The
-# line across two close features is chosen on ISM alone, so that noise in SOFISM cannot draw it.
+# The steps are those of `cell_sofism`. Each dye blinks at its own pace, so each gets its own
+# maximum delay. The shifts and the PSF are measured afresh too, since they depend on the
+# wavelength. The line across two close features is chosen on ISM alone, so that noise in SOFISM
+# cannot draw it.
 
 # %%
 analysed = sf.paper.for_each(study.analyse, scans)

@@ -122,8 +122,8 @@ study.figure(
 # %% [markdown]
 # ## How near does it come?
 #
-# A filament that is shifted along itself looks the same. So split the error into its parts along and
-# across the direction in which most filaments run, here and in cells that nobody picked.
+# A filament that is shifted along itself looks the same. So split the error into its parts along
+# and across the direction in which most filaments run, here and in cells that nobody picked.
 
 # %%
 errors = {label: sf.paper.shift_errors(images, one, reference) for label, one in methods.items()}
@@ -139,8 +139,10 @@ if study.simulated:
         "figS2",
         "The sample itself gives the shifts",
         distance.median() < 0.5,
-        f"""In {cells} unpicked cells they are off by a median of {distance.median():.2f} pixels, and under 0.5 counts as holding. The worst is off by {distance.max():.2f}. The pictured cell
-        is off by {own["along"]:.2f} along its filaments, and by {own["across"]:.2f} across them.""",
+        f"""In {cells} unpicked cells they are off by a median of {distance.median():.2f} pixels,
+        and under 0.5 counts as holding. The worst is off by {distance.max():.2f}. The pictured cell
+        is off by {own["along"]:.2f} along its filaments, and by {own["across"]:.2f} across
+        them.""",
         claimed=True,
     )
 
@@ -187,6 +189,6 @@ typical = distance.median() if study.simulated else own["distance"]
 elsewhere = f"In unpicked cells the median is {typical:.2f} pixels." if study.simulated else ""
 study.conclude(
     typical < 0.5,
-    f"""In this scan the paper's shifts have {own["size"]:.0f} % of the {against} ones' size, and lie
-    {own["distance"]:.2f} pixels from them. {elsewhere} Under half a pixel counts as found.""",
+    f"""In this scan the paper's shifts have {own["size"]:.0f} % of the {against} ones' size, and
+    lie {own["distance"]:.2f} pixels from them. {elsewhere} Under half a pixel counts as found.""",
 )

@@ -60,8 +60,8 @@ scan = study.scan()
 # ## Four images from the same photons
 #
 # The steps are those of `cell_sofism`. The widths are taken wherever a narrow filament runs alone,
-# at half of its peak above zero. The places are chosen on CLSM and ISM only: a choice on SOFISM would
-# pick those where noise narrows it.
+# at half of its peak above zero. The places are chosen on CLSM and ISM only: a choice on SOFISM
+# would pick those where noise narrows it.
 
 # %%
 images, truth = study.analyse(scan)
@@ -76,7 +76,8 @@ study.figure(
     f"""(a–d) Four images of one measurement; SOFISM is summed to {images.attrs["max_delay_us"]:g}
     µs, and reweighted with ε = {epsilon:g}. (e) Cross-section along the dashed line, from its dot,
     with bands of two standard errors. (f) Beyond the paper: mean gain and its standard error over
-    the {len(sections)} sections marked in (b). Verdict: {images.attrs["verdict"]}. {study.picked}""",
+    the {len(sections)} sections marked in (b). Verdict: {images.attrs["verdict"]}.
+    {study.picked}""",
 )
 
 # %% [markdown]
@@ -123,9 +124,9 @@ if study.simulated:
     study.figure(
         sf.paper.figures.gain_table(variants),
         "tableS1_conditions",
-        f"""The gains of Table S1 in {cells} unpicked cells, without noise, and with one thing changed
-        at a time. Each dot is a cell, the numbers are their mean and standard deviation, and dashes
-        mark the paper's gain. Unless it is changed, ε is {epsilon:g}. The
+        f"""The gains of Table S1 in {cells} unpicked cells, without noise, and with one thing
+        changed at a time. Each dot is a cell, the numbers are their mean and standard deviation,
+        and dashes mark the paper's gain. Unless it is changed, ε is {epsilon:g}. The
         table itself is among the numbers below.""",
     )
 
@@ -164,9 +165,9 @@ if study.simulated:
 # ## Why does ISM gain less than √2?
 #
 # The table shows that true shifts hardly change it. Two other things do, as a point shows. A finite
-# array acts as a pinhole, and so already narrows the confocal image; under an endless one that would
-# be as wide as the excitation. And the detection PSF is wider than the excitation, since the light is
-# redder and each element has a size.
+# array acts as a pinhole, and so already narrows the confocal image; under an endless one that
+# would be as wide as the excitation. And the detection PSF is wider than the excitation, since the
+# light is redder and each element has a size.
 
 
 # %%
@@ -193,19 +194,15 @@ if study.simulated:
 unit = images["shift"].attrs["units"]
 ideal = sf.paper.widths(truth, sections).mean() if truth else {}
 quantities = {"fwhm_nm": "FWHM", "step_gain": "Step gain", "total_gain": "Total gain"}
-keys = [
-    (key, name)
-    for name in names
-    for key in quantities
-    if (key, name) == ("fwhm_nm", "clsm") or name != "clsm"
-]
-keys += [("undershoot", "sofism_fr")] * ("sofism_fr" in names)
+keys = [("fwhm_nm", "clsm"), *((key, name) for name in names[1:] for key in quantities)]
+if "sofism_fr" in names:
+    keys.append(("undershoot", "sofism_fr"))
 for key, name in keys:
     quantity = f"{quantities.get(key, 'Undershoot')}, {sf.plot.TITLES[name]}"
     row = {"unit": {"fwhm_nm": unit, "undershoot": "%"}.get(key, "")}
     row["paper"] = None if row["unit"] == "pixels" else paper.get(key, {}).get(name)
     row["kind"] = "input" if name == "clsm" else "emergent"
-        row["why"] = "It depends on ε, which the paper does not give." if name == "sofism_fr" else ""
+    row["why"] = "It depends on ε, which the paper does not give." if name == "sofism_fr" else ""
     is_noise = "sofism" in name and images.attrs["verdict"] != "blinking"
     note = "With no blinking, this is the width of noise." if is_noise else ""
     note = note or study.picked
@@ -241,6 +238,6 @@ study.table()
 # %%
 elsewhere = ""
 if study.simulated:
-    elsewhere = f"""In {cells} unpicked cells, ISM gains {here["total_gain", "ism"]:.2f} over confocal
-    and SOFISM {here["total_gain", "sofism"]:.2f}, where the paper has 1.32 and 1.86."""
+    elsewhere = f"""In {cells} unpicked cells, ISM gains {here["total_gain", "ism"]:.2f} over
+    confocal and SOFISM {here["total_gain", "sofism"]:.2f}, where the paper has 1.32 and 1.86."""
 study.conclude(narrows, f"In this scan each step changes the width: {gains}. {elsewhere}")

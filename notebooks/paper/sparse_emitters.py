@@ -211,8 +211,8 @@ for label, signal in signals.items():
 
 why = ""
 if study.simulated:
-    why = f"""The weights are set from both figures, and none meet all five times. The paper gives no
-    range for this fit: to 5 ms, τ1 would be {fast_time_us("af647_sparse", 5000):.1f} µs."""
+    why = f"""The weights are set from both figures, and none meet all five times. The paper gives
+    no range for this fit: to 5 ms, τ1 would be {fast_time_us("af647_sparse", 5000):.1f} µs."""
     for reading, time_us in shortest.items():
         study.add("fig3", f"Shortest τ1 of a fit with {reading}", time_us, unit="µs")
 theirs, why = paper["parked_times_us"], " ".join(why.split())

@@ -25,11 +25,8 @@ from .scan_psf import measure_psf
 JOINT, COUNTS_ALONE = "counts and correlations", "counts alone"
 
 _MOST_STEPS = 120  # later ones gain under 2 %
-_COMPARED_AT = (
-    20,
-    50,
-    120,
-)  # on the counts alone, which then say what the correlations should show
+# The first steps fit the counts alone, which then say what the correlations should show.
+_COMPARED_AT = (20, 50, 120)
 # The mean of the halves has half their noise, and so is best some time after they are.
 _PAST_THE_BEST, _LEAST_PAST_THE_BEST = 2.0, 4
 _SHOWN_SIGMAS = 0.3  # the image's last blur, in the PSF's σ; finer detail is only the fit's grain
@@ -79,9 +76,10 @@ def restore(
     >>> sf.imaging.restore(result).restored_from
     'counts and correlations'
     """
-    data = in_order(result, "detector", "y", "x")
-    if lacking := [name for name in ("counts", "used", "visits", "shift") if name not in data]:
+    held = getattr(result, "variables", ())
+    if lacking := [name for name in ("counts", "used", "visits", "shift") if name not in held]:
         raise InputError(f"These data have no '{lacking[0]}'. Pass a whole result of reconstruct.")
+    data = in_order(result, "detector", "y", "x")
     finite_pixels(data["counts"])
     if psf is None:
         is_stated = "psf" in data and data["psf"].attrs.get("source") in STATED_SOURCES

@@ -75,7 +75,8 @@ def _about_sofism(result: xr.Dataset) -> Iterator[str]:
     line, needed = f"Signal-to-noise ratio on features: {result.snr:.1f}.", result.repeats_needed
     if math.isfinite(needed):
         repeats = "1 repeat" if needed == 1 else f"{needed:.0f} repeats"
-        line += f" A ratio of {result.target_snr:g} needs {repeats}."
+        already = " is reached already, and" if result.snr >= result.target_snr else ""
+        line += f" A ratio of {result.target_snr:g}{already} needs {repeats}."
     elif result.verdict == BLINKING and "unlike_share" not in result.attrs:
         line += f" The sample would bleach before it reached {result.target_snr:g}."
     yield line
@@ -100,7 +101,8 @@ def _about_noise(result: xr.Dataset) -> Iterator[str]:
     known = [f"{size:.3g} {unit} in {name}" for name, size in widths.items() if math.isfinite(size)]
     if not known:
         return
-    line = f"Noise: it hides stripes closer than {' and '.join(known)} (ring correlation)."
+    line = f"Noise: it hides stripes closer than {' and '.join(known)}, judged by where two halves"
+    line += " of the photons stop agreeing (ring correlation)."
     if widths["SOFISM"] > _NO_FINER * widths["ISM"]:
         line += " SOFISM is sharper but noisier, so here it holds little or no finer detail."
     yield f"{line} More photons lower this limit."

@@ -39,8 +39,9 @@ def filament_peak(seed: int, repeats: int, **sample: Any) -> tuple[float, Estima
     **sample
         Changes to the recipe's sample, such as ``z_nm``.
     """
-    size = {"pixels": _FILAMENT_PIXELS, "repeats": repeats}
-    scan = simulate.scan("filament", seed=seed, faults=False, sample=sample, **size)
+    scan = simulate.scan(
+        "filament", seed=seed, faults=False, sample=sample, pixels=_FILAMENT_PIXELS, repeats=repeats
+    )
     data = correlate(scan, method="paper", gate_ns=0, dead_time_ns=0)
     assert scan.truth is not None
     images = imaging.form_images(scan, data, scan.truth["shift"], PAPER_DELAY_US)[_ON_FILAMENT]

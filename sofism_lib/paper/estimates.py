@@ -1,6 +1,7 @@
 """Numbers with their errors, and the paper's way to fit."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -70,9 +71,11 @@ def fit(
     truth : xarray.Dataset, optional
         From `noise_free`.
     """
-    how |= {"model": model, "equal_weights": model == "plain"}
-    ideal = None if truth is None else fit_decay(truth, components, **how | {"resamples": 0})
-    return Fitted(fit_decay(data, components, **how), ideal)
+    fit = partial(
+        fit_decay, components=components, model=model, equal_weights=model == "plain", **how
+    )
+    ideal = None if truth is None else fit(truth, resamples=0)
+    return Fitted(fit(data), ideal)
 
 
 def early_signal(data: xr.Dataset, last_us: float, curve: str = "correlation") -> Estimate:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.patches import RegularPolygon
 
 from .. import plot
@@ -29,6 +30,11 @@ _TIGHT_LEGEND: dict[str, Any] = {
 }
 # In pitches. A hexagonal array's rows are staggered by a half, and a square one's not at all.
 _LEAST_STAGGER = 0.25
+
+
+def side_by_side(row: SubplotSpec, widths: list[float]) -> list[Axes]:
+    """Fill a row of a figure with axes of these relative widths."""
+    return list(row.subgridspec(1, len(widths), width_ratios=widths).subplots(squeeze=False).flat)
 
 
 def colour_limit(image: xr.DataArray) -> float:

@@ -248,5 +248,5 @@ def pixel_trace(
     each = traces(scan, (row, column), filtered=True, **how)
     together = int(np.clip(round(bin_us / plan.bin_us), 1, each.sizes["time"] // 2))
     summed = each[..., data["used"].values].sum("detector")
-    trace = summed.coarsen(time=together, boundary="trim").sum()  # type: ignore[attr-defined]
+    trace = summed.coarsen(time=together, boundary="trim").sum()
     return trace.assign_attrs(bin_us=together * plan.bin_us, pixel=(row, column))

@@ -16,7 +16,7 @@ from sofism_lib.imaging.layers import LAYERS, Model
 from sofism_lib.measure.sentences import summary
 from sofism_lib.scan import Photons
 
-STEADY = {"times_us": [], "weights": []}
+STEADY = {"times_us": [], "weights": [], "on_fraction": 1}
 
 
 def cell(haze_filaments, **changes):
@@ -85,11 +85,15 @@ def test_the_summary_tells_sharpness_from_noise(hazy):
     assert f"{result.sofism_resolution:.0f} nm in SOFISM" in said["Noise"]
 
 
-def test_the_error_is_the_scatter_between_scans():
-    one, other = (made.restored(made.scan_of(made.line(10), seed)) for seed in (1, 2))
-    on_line = one.restored > 0.3 * one.restored.max()
-    score = (one.restored - other.restored) / np.hypot(one.restored_error, other.restored_error)
-    assert 0.3 < np.sqrt((score.where(on_line) ** 2).mean()) < 1.5
+def test_the_error_follows_the_scatter_between_scans():
+    runs = [made.restored(made.scan_of(made.line(10), seed)) for seed in range(1, 7)]
+    images, errors = (
+        xr.concat([run[name] for run in runs], "run") for name in ("restored", "restored_error")
+    )
+    on_line = images.mean("run") > 0.3 * images.mean("run").max()
+    ratio = images.var("run", ddof=1).where(on_line).mean() / (errors**2).where(on_line).mean()
+    # The halves share their PSF and their shifts, so the error runs low, as docs/method.md says.
+    assert 0.8 < np.sqrt(ratio) < 1.7
 
 
 @pytest.mark.parametrize("brightness", made.BRIGHTNESSES.values())

@@ -2,6 +2,7 @@
 
 import csv
 from types import SimpleNamespace
+from urllib.parse import unquote
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,9 +12,8 @@ from markdown_it import MarkdownIt
 from matplotlib.text import Text
 
 from sofism_lib import InputError, paper
-from sofism_lib.runner import Report
-from urllib.parse import unquote
 from sofism_lib._support.resources import NOTEBOOKS
+from sofism_lib.runner import Report
 from sofism_lib.runner.gallery import write_gallery
 
 HOSTILE = "=SUM(1) | <b>$x$</b> *a* _b_ [c](d)"

@@ -77,9 +77,9 @@ def filtered_point(data: xr.Dataset, fits: Mapping[str, Fitted]) -> Figure:
 def scanned_curves(data: xr.Dataset, fits: Mapping[str, Fitted], trace: xr.DataArray) -> Figure:
     """Draw Fig. 3b–d from a scan's `data`, up to three named `fits`, and a pixel's `trace`."""
     figure = plt.figure(figsize=(8, 4.8))
-    left, right = figure.add_gridspec(1, 2)
-    curves, below = left.subgridspec(2, 1, height_ratios=[3, 1]).subplots()
-    pixel, repeats = right.subgridspec(2, 1, height_ratios=[2, 3]).subplots()
+    halves = figure.add_gridspec(1, 2)
+    curves, below = halves[0].subgridspec(2, 1, height_ratios=[3, 1]).subplots(squeeze=False).flat
+    pixel, repeats = halves[1].subgridspec(2, 1, height_ratios=[2, 3]).subplots(squeeze=False).flat
     _fits(curves, below, data, fits)
     curves.set_title("All pixels and pairs")
 

@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 
 from ... import plot
 from ..cells import STEPS
-from ..panels import draw_image, draw_profiles, draw_section
+from ..panels import draw_image, draw_profiles, draw_section, side_by_side
 from ..report import published
 from ..sections import DIPPING, Section
 
@@ -30,9 +30,9 @@ def image_row(images: xr.Dataset, names: Sequence[str], *, simulated: bool) -> F
 def comparison(overview: xr.Dataset | None, images: xr.Dataset, section: Section) -> Figure:
     """Draw Fig. 4: the `overview` if there is one, the `images`, and their `section`."""
     figure = plt.figure(figsize=(8.2, 5.9))
-    top, bottom = figure.add_gridspec(2, 1, height_ratios=[1.2, 1])
-    first, profiles = top.subgridspec(1, 2, width_ratios=[1, 1.9]).subplots()
-    pictures = bottom.subgridspec(1, 4).subplots()
+    rows = figure.add_gridspec(2, 1, height_ratios=[1.2, 1])
+    first, profiles = side_by_side(rows[0], [1, 1.9])
+    pictures = side_by_side(rows[1], [1, 1, 1, 1])
     draw_image(first, overview or images, "clsm", "Coarse scan" if overview else "")
     if overview and "region_nm" in overview.attrs:
         height, width = overview.attrs["size_nm"]
@@ -64,9 +64,9 @@ def dyes(results: Mapping[str, xr.Dataset], sections: Mapping[str, Section]) -> 
 def resolution(images: xr.Dataset, sections: Sequence[Section], table: pd.DataFrame) -> Figure:
     """Draw Fig. S6 from the `images`, their `sections` and the `table` of their `widths`."""
     figure = plt.figure(figsize=(7.6, 5.3))
-    top, bottom = figure.add_gridspec(2, 1, height_ratios=[1, 1.15])
-    pictures = top.subgridspec(1, 4).subplots()
-    profiles, axes = bottom.subgridspec(1, 2, width_ratios=[1.25, 1]).subplots()
+    rows = figure.add_gridspec(2, 1, height_ratios=[1, 1.15])
+    pictures = side_by_side(rows[0], [1, 1, 1, 1])
+    profiles, axes = side_by_side(rows[1], [1.25, 1])
     for picture, name in zip(pictures, STEPS, strict=True):
         draw_image(picture, images, name, section=sections[0])
     for section in sections[1:]:

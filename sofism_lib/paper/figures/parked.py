@@ -25,8 +25,9 @@ def parked_beam(data: xr.Dataset, fitted: Fitted, trace: xr.DataArray, segment_m
     segment_ms : float
         The length of a segment.
     """
-    ratios = {"height_ratios": [1, 7], "width_ratios": [1, 1.25]}
-    figure, panels = plt.subplot_mosaic("as;ab", figsize=(7.6, 3.5), **ratios)
+    figure, panels = plt.subplot_mosaic(
+        "as;ab", figsize=(7.6, 3.5), height_ratios=[1, 7], width_ratios=[1, 1.25]
+    )
     _curves(panels["a"], data, fitted)
 
     bin_us = data.attrs["bin_us"]

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ... import plot
 from ..._support.labels import length_unit, steps
-from ..panels import draw_image, mosaic
+from ..panels import draw_image, mosaic, side_by_side
 from ..places import lone_sections
 from ..sections import Floats
 
@@ -42,8 +42,8 @@ def reassignment(
     """
     figure = plt.figure(figsize=(7.6, 7.6))
     rows = figure.add_gridspec(3, 1, height_ratios=[1, 1.1, 1])
-    peaks, pictures = rows[0].subgridspec(1, 3).subplots(), rows[1].subgridspec(1, 3).subplots()
-    places, lengths = rows[2].subgridspec(1, 2, width_ratios=[1.25, 1]).subplots()
+    peaks, pictures = side_by_side(rows[0], [1, 1, 1]), side_by_side(rows[1], [1, 1, 1])
+    places, lengths = side_by_side(rows[2], [1.25, 1])
     _peaks(peaks, surfaces)
     _insets(pictures, data, _lone_pixel(data) if inset_px is None else inset_px)
 
