@@ -1,7 +1,6 @@
 """Numbers with their errors, and the paper's way to fit."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -71,11 +70,10 @@ def fit(
     truth : xarray.Dataset, optional
         From `noise_free`.
     """
-    fit = partial(
-        fit_decay, components=components, model=model, equal_weights=model == "plain", **how
-    )
-    ideal = None if truth is None else fit(truth, resamples=0)
-    return Fitted(fit(data), ideal)
+    how |= {"model": model, "equal_weights": model == "plain"}
+    no_errors: dict[str, Any] = how | {"resamples": 0}
+    ideal = None if truth is None else fit_decay(truth, components, **no_errors)
+    return Fitted(fit_decay(data, components, **how), ideal)
 
 
 def early_signal(data: xr.Dataset, last_us: float, curve: str = "correlation") -> Estimate:
