@@ -5,10 +5,14 @@ Each FILE.npy gets the plane in focus, after each number of steps that FILE.npz 
 
 import sys
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import torch
-from s2ism.s2ism import max_likelihood_reconstruction
+
+# It is given the true PSFs, so its estimator is not needed, nor the torchvision that this loads.
+sys.modules["s2ism.psf_estimator"] = ModuleType("unused")
+from s2ism.s2ism import max_likelihood_reconstruction  # noqa: E402
 
 MARGIN = 3  # pixels, which lessen its errors at the edge
 

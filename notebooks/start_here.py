@@ -47,7 +47,8 @@
 # | [pixel_reassignment](paper/pixel_reassignment.py) | Fig. S2: measuring the shifts |
 # | [resolution](paper/resolution.py) | Fig. S6 and Table S1: the gain in resolution |
 #
-# [third_order](third_order.py) goes beyond the paper, and correlates three detectors at a time.
+# Two go beyond the paper. [restoration](restoration.py) asks what blinking buys over deconvolving
+# the plain counts, and [third_order](third_order.py) correlates three detectors at a time.
 #
 # ## Look at a scan of your own
 #

@@ -50,6 +50,17 @@ def test_third_order_gains_resolution_and_costs_photons(quick_runs, tmp_path):
     assert min(value for name, value in found.items() if name.startswith("Photons")) > 2
 
 
+def test_restoration_beats_sofism_and_parts_closer_lines(quick_runs, tmp_path):
+    sf.runner.run("restoration", tmp_path, quick=True)
+    quick_runs.keep(tmp_path)
+    found = {name: float(row["value"] or "inf") for name, row in values(tmp_path).items()}
+    for case in ("no haze, 2 kHz/µW", "40 filaments of haze"):
+        restored = found[f"Error, Restored with blinking, {case}"]
+        assert restored < 0.7 * found[f"Error, Reweighted SOFISM, {case}"]
+    parted = "Lines are parted from"
+    assert found[f"{parted}, Restored with blinking"] < min(150, found[f"{parted}, ISM"])
+
+
 def test_swept_beam_shows_the_trap_and_the_gain(quick_runs, tmp_path):
     sf.runner.run("swept_beam", tmp_path, quick=True)
     quick_runs.keep(tmp_path)
