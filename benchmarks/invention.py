@@ -6,6 +6,7 @@ run the same samples a few times; here they run often enough for rates.
 
 import logging
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,7 @@ def pair(distance_nm: float, seed: int, brightness: float = 20) -> xr.Dataset:
     return restored(scan_of(points, seed, brightness))
 
 
+@cache
 def sheet(seed: int, brightness: float = 20) -> xr.Dataset:
     """Return the inside of an even sheet. A line beside it shows the shifts and the PSF."""
     points = [point for x_nm in range(-1100, 151, 50) for point in line(x_nm, 20)]
@@ -107,11 +109,12 @@ def main() -> None:
 
     say("Bead with skirts, PSF over the true one", 10, bead_width)
     for name, level in BRIGHTNESSES.items():
-        say(
-            f"Even sheet, {name}: deviation over mean",
-            3,
-            lambda seed, level=level: unevenness(sheet(seed, level)["restored"]),
-        )
+        for image in ("ism", "restored"):
+            say(
+                f"Even sheet, {name}, {image}: deviation over mean",
+                5,
+                lambda seed, level=level, image=image: unevenness(sheet(seed, level)[image]),
+            )
         say(
             f"Three lines, {name}: worst ratio of light over the true one",
             5,

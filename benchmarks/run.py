@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import peers
 import simulator
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import sofism_lib as sf
@@ -227,6 +228,19 @@ def commands(folder: Path) -> None:
     print(f"\n`sofism --help`: {command('--help').wall_s:.2f} s")
 
 
+def restoration(scratch: Path) -> None:
+    """Print what restoring adds to a large scan."""
+    large = sf.simulate.write(scratch / "wide", pixels=(512, 512), repeats=1, dwell_ms=2)
+    rows = []
+    for flags in (["--no-restore"], []):
+        cost = command("reconstruct", large, *flags, "-o", scratch / "out")
+        rows.append(f"{named(flags)} | {cost.wall_s:.1f} | {cost.peak_mb:.0f}")
+    stored = xr.load_dataset(scratch / "out" / "result.nc")
+    alone_s = seconds(lambda: sf.imaging.restore(stored), tries=1)
+    rows.append(f"`restore` alone, from the {stored.restored_from} | {alone_s:.1f} | ")
+    table("512 × 512 pixels of 2 ms, one repeat | Seconds | Peak MB", rows)
+
+
 def main() -> None:
     """Print every table."""
     logging.getLogger("sofism_lib").setLevel(logging.ERROR)
@@ -248,6 +262,7 @@ def main() -> None:
         commands(folder)
         stages(folder, scan, result, timing)
         scaling(binned, timing)
+        restoration(Path(scratch))
     found = simulator.measure()
     rows = [
         " | ".join([key, *(f"{one[key]:.1f}" for one in found.values())]) for key in found["larger"]

@@ -5,12 +5,17 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 import sofism_lib as sf
+from sofism_lib.optics.psf import FWHM_PER_SIGMA
 
-result = sf.reconstruct(sf.simulate.scan(centre_nm=(2200, -6000), pixels=(64, 80)))
+scan = sf.simulate.scan(centre_nm=(2200, -6000), pixels=(64, 72))
+result = sf.reconstruct(scan)
 sf.plot.use_style()
-figure, panels = plt.subplots(1, 2, figsize=(6.4, 3.05))
-for axes, name in zip(panels, ("ism", "sofism"), strict=True):
+figure, (*panels, last) = plt.subplots(1, 4, figsize=(9.6, 2.55))
+for axes, name in zip(panels, ("ism", "sofism", "restored"), strict=True):
     sf.plot.image(axes, result[name])
+# Emitters fade with their depth as they do in the optics' own ISM image.
+depth_nm = sf.measure.fwhm(sf.simulate.psf()["ism"].sel(x=0)) / FWHM_PER_SIGMA
+sf.plot.image(last, sf.simulate.focal_plane(scan, depth_nm=depth_nm), "The true sample")
 sf.plot.stamp(figure)
-picture = Path(__file__).with_name("ism_and_sofism.png")
+picture = Path(__file__).with_name("images.png")
 figure.savefig(picture, dpi=120, bbox_inches="tight", metadata={"Software": None})

@@ -83,6 +83,26 @@ for axes in panels:
 report.figure(figure, "images", "The images. Negative pixels are shown as zero.")
 
 # %% [markdown]
+# ## The restored image
+#
+# This is the sample in focus that best explains all the data, with the haze set aside. Believe no
+# bump or dip that is smaller than its error.
+
+# %%
+if "restored" in result:
+    figure, pair = plt.subplots(1, 2, figsize=(8, 3.4))
+    for axes, name in zip(pair, ("restored", "restored_error"), strict=True):
+        figure.colorbar(sf.plot.image(axes, result[name]), shrink=0.8, label=result[name].units)
+    report.figure(
+        figure,
+        "restored",
+        f"""Restored from the {result.restored_from}, with {result.haze_share:.0%} of the light
+        set aside as haze. The error is how far two independent halves of the data disagree.""",
+    )
+else:
+    print("This scan has none.")
+
+# %% [markdown]
 # ## Detectors and shifts
 #
 # The counts should fall smoothly from the array's centre. A hot pixel stands out where the sample

@@ -23,6 +23,7 @@ def test_scan_report_on_a_labs_files(small_scan, tmp_path):
     assert {row["kind"] for row in values(tmp_path).values()} == {"measured"}
     assert page.index("Verdict: blinking") < page.index("data:image/png")
     assert "&amp;amp; $x$.bin" in page and "sf.reconstruct" not in page
+    assert "Restored from the counts and correlations" in page
     slow_us = sf.simulate.recipe().dye.times_us[1]
     assert float(values(tmp_path)["Decay time 2"]["value"]) == pytest.approx(slow_us, rel=0.1)
 
