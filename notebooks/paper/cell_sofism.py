@@ -117,13 +117,13 @@ study.figure(
 
 blinking = data.attrs["verdict"] == "blinking"
 caveat = "" if blinking else " With no blinking, SOFISM is noise."
+shown = "is lost in noise" if np.isnan(dips["sofism"].value) else f"dips by {dip['sofism']:.0f} %"
 separates = blinking and dip["sofism"].above(0) and dip["ism"].value <= 0
 study.finding(
     "fig4",
     "SOFISM separates features that ISM does not",
     separates,
-    f"""On this scan's line it dips by {dip["sofism"]:.0f} %, where ISM has {dip["ism"]:.1f} %.
-    {crossed}{caveat}""",
+    f"On this scan's line it {shown}, where ISM has {dip['ism']:.1f} %. {crossed}{caveat}",
 )
 
 # %% [markdown]

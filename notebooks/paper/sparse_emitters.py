@@ -174,15 +174,18 @@ study.finding(
 
 
 # %%
-def fast_time_us(recipe, last_us=filtered_fit_us, offset=False):
-    mean = sf.simulate.expected(recipe, highpass_hz=highpass_hz, curve_us=last_us)
+def filtered_mean(recipe, last_us=filtered_fit_us):
+    return sf.simulate.expected(recipe, highpass_hz=highpass_hz, curve_us=last_us)
+
+
+def fast_time_us(mean, offset=False):
     return sf.paper.fit(mean, offset=offset, resamples=0).found.times_us[0]
 
 
 if study.simulated:
     weights = [shares for shares in itertools.product(range(1, 4), repeat=3) if sum(shares) == 5]
     dyes = [{"times_us": paper["times_us"], "weights": shares} for shares in weights]
-    trials = [sf.simulate.recipe("af647_sparse", dye=dye) for dye in dyes]
+    trials = [filtered_mean(sf.simulate.recipe("af647_sparse", dye=dye)) for dye in dyes]
     shortest = pd.Series(
         {
             reading: min(fast_time_us(trial, offset=offset) for trial in trials)
@@ -211,8 +214,9 @@ for label, signal in signals.items():
 
 why = ""
 if study.simulated:
+    long_us = fast_time_us(filtered_mean("af647_sparse", 5000))
     why = f"""The weights are set from both figures, and none meet all five times. The paper gives
-    no range for this fit: to 5 ms, τ1 would be {fast_time_us("af647_sparse", 5000):.1f} µs."""
+    no range for this fit: to 5 ms, τ1 would be {long_us:.1f} µs."""
     for reading, time_us in shortest.items():
         study.add("fig3", f"Shortest τ1 of a fit with {reading}", time_us, unit="µs")
 theirs, why = paper["parked_times_us"], " ".join(why.split())

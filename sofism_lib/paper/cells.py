@@ -14,6 +14,7 @@ from ..imaging.reassignment import ism_image
 from ..measure import fwhm, undershoot
 from ..settings import PAPER_EPSILON
 from ..simulate.optics import LAYOUT, beams
+from ..simulate.psfs import ism_in_focus
 from .sections import Section
 
 CELLS = 12
@@ -46,9 +47,8 @@ def ideal_images(
     mean["true_shift"] = mean["shift"].copy(data=beams(recipe).shifts)
     if not true_shifts:
         mean["ism"], mean["sofism"] = ism_image(mean, mean["shift"]), _misplaced(mean, recipe)
-    point = simulate.psf(recipe)["ism"].sel(z=0, method="nearest").sel(x=slice(0, None))
-    psf = xr.DataArray(point.values, [("radius", point["x"].values, {"units": "nm"})])
-    return reweighted(mean, psf, epsilon)[[*STEPS, "ism_fr", "shift", "true_shift", "used"]]
+    images = reweighted(mean, ism_in_focus(recipe), epsilon)
+    return images[[*STEPS, "ism_fr", "shift", "true_shift", "used"]]
 
 
 def reweighted(images: xr.Dataset, psf: xr.DataArray | None, epsilon: float) -> xr.Dataset:

@@ -22,6 +22,7 @@ _MOST_OF_FIELD = 0.7  # leaves a section room to move in a small field
 # curvature is taken after a blur of a 32nd of its length.
 _EDGE_PARTS = 5
 _BLUR_PARTS = 32
+_CLEAR_PEAK = 2  # standard errors; a ratio to a peak that may be zero has no bound
 
 
 class Section(NamedTuple):
@@ -122,7 +123,8 @@ def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) 
     """Return each image's dip in % of the lower peak, with its error, truth and undershoot.
 
     The peaks are placed where ISM curves down most, and the valley where it does so least, so
-    noise in SOFISM cannot choose them. Merged features have a dip below zero.
+    noise in SOFISM cannot choose them. Merged features have a dip below zero. Where a peak is
+    lost in the noise, the dip and its error are NaN.
 
     Parameters
     ----------
@@ -152,9 +154,11 @@ def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) 
         whole = parts.sum(0)
         without_each = _dip(whole - parts)
         error = without_each.std() * np.sqrt(len(parts) - 1)  # the jackknife
+        dip, noise = np.float64(_dip(whole)), parts.std(0, ddof=1) * np.sqrt(len(parts))
+        if (whole < _CLEAR_PEAK * noise)[::2].any():
+            dip = error = np.float64(np.nan)
         known = np.float64(_dip(heights(truth[name]))) if truth else None
-        ringing = undershoot(section.of(images[name]))
-        found[name] = Dip(np.float64(_dip(whole)), error, known, ringing)
+        found[name] = Dip(dip, error, known, undershoot(section.of(images[name])))
     return found
 
 

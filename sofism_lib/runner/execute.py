@@ -90,7 +90,9 @@ def _execute(job: Job, caller: Path, lease: Path, threads: int | None) -> Except
     record = NotebookExecutionManager(notebook, progress_bar=False)
     record.notebook_start()
     client = _client(record, threads)
-    environment = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    # Our own threads fill the cores; those of BLAS would only spin between its small products.
+    environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
+    environment["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     error: Exception | None = None
     with tempfile.TemporaryDirectory() as private, _leased(client.km, lease):

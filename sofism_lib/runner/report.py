@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -187,6 +188,8 @@ class Report:
                 "sofism_fr": f"The undershoot is {undershoot:.0%}; ringing also deepens a dip.",
             }
             quantity, note = f"{what}, {ALL_TITLES[name]}", notes.get(name, "")
+            if math.isnan(dip):
+                note = "A peak is lost in the noise, so no dip can be measured."
             self.add(item, quantity, dip, unit="%", error=error, truth=truth, note=note)
 
     def finding(

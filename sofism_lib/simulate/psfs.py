@@ -57,6 +57,14 @@ def widths_nm(recipe: Recipe, light: Beams) -> dict[str, float]:
     return {name: full_width(x, values) for name, values in _profiles(recipe, light, x, 0).items()}
 
 
+def ism_in_focus(recipe: Recipe) -> xr.DataArray:
+    """Return the ISM PSF (radius,) in focus: one row of `psf`, from its middle outwards."""
+    light = beams(recipe)
+    radius = np.linspace(0, REACH, _PSF_COLUMNS // 2 + 1) * light.excitation
+    values = _profiles(recipe, light, radius, 0)["ism"]
+    return xr.DataArray(values / values.max(), [("radius", radius, _NM)])
+
+
 def psf(recipe: recipes.RecipeLike = "af647_cell", **overrides: recipes.Override) -> xr.Dataset:
     """Return the point-spread functions, each 1 at its peak.
 

@@ -45,6 +45,17 @@ def test_the_pair_is_found_on_ism_and_its_dip_has_the_planted_noise():
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.6
 
 
+def test_a_peak_that_is_lost_in_noise_gives_no_dip():
+    truth = xr.Dataset({"ism": sample(350), "sofism": sample(245)})
+    swing = xr.DataArray([0.2, -0.2] * 4, dims="stretch")  # a standard error of 0.6, on peaks of 1
+    images = truth.assign(
+        ism_stretches=(truth["ism"] / 8 + swing / 10).transpose("stretch", ...),
+        sofism_stretches=(truth["sofism"] / 8 + swing).transpose("stretch", ...),
+    )
+    found = sf.paper.dips(images, sf.paper.pair_section(truth))
+    assert np.isnan(found["sofism"][:2]).all() and np.isfinite(found["ism"][:2]).all()
+
+
 def test_dips_say_what_they_lack():
     images = xr.Dataset({"ism": sample(350), "sofism": sample(245)})
     section = sf.paper.pair_section(images)

@@ -83,7 +83,8 @@ def test_the_analysis_finds_the_expected_images_and_curves():
 
 
 def test_the_analysis_finds_the_expected_curve_at_a_point():
-    scan = sim.scan("af647_sparse", repeats=200, faults=False, dye={"bleach_per_s": 0.1})
+    # With these photons, the bound below is five standard errors at each of 2001 delays.
+    scan = sim.scan("af647_sparse", repeats=400, faults=False, dye={"bleach_per_s": 0.1})
     result = sf.correlate(scan, gate_ns=0, dead_time_ns=0)
     mean = sim.expected(scan, like=result)
     exact = mean.correlation
