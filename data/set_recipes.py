@@ -24,7 +24,7 @@ FOLDER = Path(__file__).parent / "recipes"
 POWERS_UW = (2, 3, 4, 5, 6)  # Table 1 is taken as a mean over the powers of Fig. S3
 STRIP = {"pixels": (4, 48), "repeats": 1}  # the curve's shape needs no whole image
 FILTERED = {"highpass_hz": 250, "curve_us": 500}  # Fig. 3a
-FIG_2_FIRST = (10, 10, 10, 1, 1)  # no dye meets all five times, and Fig. 3a gives no fit range
+FIG_2_FIRST = (10, 10, 10, 1, 1)  # the paper gives no range for the fit of Fig. 3a
 WIDTH_ROUNDS = 4  # the width of a filament is nearly proportional to that of a point
 
 

@@ -93,7 +93,8 @@ if scan.repeats > 1:
 
 # %%
 if study.simulated:
-    one, other = found["sofism"], stability(study.fine_scan(overview, seed=seed + 2**32))["sofism"]
+    again = stability(study.fine_scan(overview, seed=seed + 2**32))
+    one, other = found["sofism"], again["sofism"]
     noise = np.sqrt(((one - other) ** 2).mean("point") / 2)
     metrics["true SNR"] = (one + other).mean("point") / 2 / noise
 
@@ -129,8 +130,9 @@ for name in metrics:
         "figS5" if name == "S_rep" else "fig3",
         f"The finest bin does best by {name}",
         blinking and best_bin[name][0] == bins_us[0],
-        f"""Leaving out zero delay. Its lead over {bins_us[-1]:g} µs is {lead[name][0]:+.0f} %. With
-        zero delay kept it is {lead[name][1]:+.0f} %, and {best_bin[name][1]:g} µs does best.""",
+        f"""Leaving out zero delay, which the paper does not state. Its lead over {bins_us[-1]:g} µs
+        is then {lead[name][0]:+.0f} %. With zero delay kept it is {lead[name][1]:+.0f} %, and
+        {best_bin[name][1]:g} µs does best.""",
         claimed=name != "true SNR",
     )
 study.finding(
@@ -151,12 +153,15 @@ at_best_bin = {name: usual[name].sel(bin_us=best_bin[name][0].item()) for name i
 best_delay = {name: float(curve.idxmax()) for name, curve in at_best_bin.items()}
 s_pair = at_best_bin["S_pair"].dropna("max_delay")
 at_papers = 100 * s_pair.sel(max_delay=paper["best_delay_us"], method="nearest") / s_pair.max()
+second = ""
+if study.simulated:
+    second = f"Other photons move it to {again['best_delay'][0, 0]:g} µs."
 study.finding(
     "fig3",
     "S_pair peaks at 180 µs",
     blinking and abs(best_delay["S_pair"] / paper["best_delay_us"] - 1) < 0.1,
     f"""It peaks at {best_delay["S_pair"]:g} µs; within 10 % of 180 counts as holding. But the peak
-    is flat: at 180 µs, S_pair has {at_papers:.1f} % of its height.""",
+    is flat: at 180 µs, S_pair has {at_papers:.1f} % of its height. {second}""",
     claimed=True,
 )
 
@@ -188,7 +193,9 @@ if study.simulated:
         "fig3",
         "S_pair's choice comes within 5 % of the best true signal-to-noise ratio",
         reached > 95,
-        f"It gives {reached:.1f} % of the best, which lies at {best_delay['true SNR']:g} µs.",
+        f"""Among sums without zero delay, it gives {reached:.1f} % of the best, which lies at
+        {best_delay["true SNR"]:g} µs. The best sum with zero delay is
+        {100 * (peaks["true SNR"][1].max() / snr.max() - 1):+.0f} % from that.""",
     )
 
 # %% [markdown]

@@ -160,14 +160,15 @@ found = sf.paper.for_each(measured, conditions).values()
 table = pd.DataFrame([row for rows, _ in found for row in rows])
 ideal = pd.DataFrame([row for _, row in found]).reindex(columns=table.columns)
 failed = table["plain slow"].isna().sum()
+strip = "" if own else " of {} × {} pixels and {} repeats".format(*strip_pixels, strip_repeats)
 study.figure(
     sf.paper.figures.buffer_times(table),
     "figS3",
     f"""(a, b) Times of the plain bi-exponential fit against power, for each buffer (MEA/GLOXY).
-    Each dot is a scan, and boxes span the quartiles; fits that failed ({failed} of {len(table)})
-    are left out. (c) Beyond the paper's figure: the cross-correlation's mean to {max_delay_us:g}
-    µs, whose trend the paper describes in its text. The axes are logarithmic, and the dotted line
-    is linear.""",
+    Each dot is a scan{strip}. Boxes span the quartiles; fits that failed
+    ({failed} of {len(table)}) are left out. (c) Beyond the paper's figure: the cross-correlation's
+    mean to {max_delay_us:g} µs, whose trend the paper describes in its text. The axes are
+    logarithmic, and the dotted line is linear.""",
 )
 
 # %% [markdown]

@@ -108,11 +108,12 @@ study.figure(
     sf.paper.figures.comparison(overview, images, section),
     "fig4",
     f"""(a) {first}. (b) Cross-section along the dashed line, from its dot, with bands of two
-    standard errors. A rule chose the line from ISM alone. {crossed} (c) ISM, (d) SOFISM summed to
+    standard errors. A rule chose the line from ISM alone, and likewise the valley and peaks
+    (dotted) at which the dip is taken. {crossed} (c) ISM, (d) SOFISM summed to
     {delay_us:g} µs, and (e) Fourier-reweighted SOFISM with ε = {epsilon:g}, from
     {scan.repeats} × {scan.dwell_ms:.3g} ms on each pixel. (f) Beyond the paper: ISM through the
     same reweighting. Negative pixels are shown as zero. Verdict: {data.attrs["verdict"]}.
-    {study.picked}""",
+    {study.picked} {"The region was not." if study.picked and not region_nm else ""}""",
 )
 
 blinking = data.attrs["verdict"] == "blinking"
@@ -202,9 +203,10 @@ if study.simulated:
         "fig4",
         "In most cells, SOFISM separates features that ISM does not",
         parted["sofism"] > cells / 2,
-        f"""It does in {parted["sofism"]} of {cells} unpicked cells, with a median dip of
-        {median["sofism"]:.0f} %, or {median["sofism_fr"]:.0f} % if reweighted. But reweighted ISM,
-        which needs no blinking, does in {parted["ism_fr"]}, with {median["ism_fr"]:.0f} %.""",
+        f"""Without noise it does in {parted["sofism"]} of {cells} unpicked cells, with a median dip
+        of {median["sofism"]:.0f} %, or {median["sofism_fr"]:.0f} % if reweighted. But reweighted
+        ISM, which needs no blinking, does in {parted["ism_fr"]}, with {median["ism_fr"]:.0f} %. On
+        Fig. 4's own line it {"does" if separates else "does not"}: it {shown}.""",
         claimed=True,
     )
     study.finding(
@@ -234,8 +236,8 @@ if study.simulated:
         "SOFISM suppresses light from out of focus more than ISM",
         far.below(100) and not sparse.below(100),
         f"""For each ISM photon, a filament 1 µm out of focus gives {far:.0f} % of the SOFISM
-        signal, and a dim one in focus {sparse:.0f} %. The background of unpicked cells falls from
-        {typical["whole cells", "ism"]:.0f} to {typical["whole cells", "sofism"]:.0f} %.""",
+        signal, and a dim one in focus {sparse:.0f} %. The weaker background alone would not
+        prove it.""",
         claimed=True,
     )
 

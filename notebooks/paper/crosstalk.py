@@ -91,7 +91,8 @@ study.finding(
     "figS1",
     "The gate covers the crosstalk peak",
     covered,
-    f"{grounds}The peak ends at {peak.reach_ns:g} ns; the gate drops {lost:.1f} % of the photons.",
+    f"""{grounds}The peak falls to a tenth by {peak.reach_ns:g} ns; the gate drops {lost:.1f} % of
+    the photons.""",
     kind="input",
     claimed=True,
 )

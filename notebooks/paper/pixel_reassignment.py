@@ -115,15 +115,17 @@ study.figure(
     shift in whole pixels. (b) The box of ±2 pixels. (c) The same in fine steps; the green arrow is
     the correction. (d) The confocal image, and its boxed region as each detector sees it, before
     and after reassignment. Each tile has its own scale; grey ones are left out. (e, f) Beyond the
-    paper: all shifts against the {against} ones. A shift along a filament is hard to see.
-     {study.picked}""",
+    paper: all shifts against the {against} ones. The paper's method shortens them along the
+    filaments, even without noise. The robust method is this library's default, which aligns each
+    image with all others and leans on the lattice. {study.picked}""",
 )
 
 # %% [markdown]
 # ## How near does it come?
 #
-# A filament that is shifted along itself looks the same. So split the error into its parts along
-# and across the direction in which most filaments run, here and in cells that nobody picked.
+# A filament that is shifted along itself looks nearly the same, so the peak is broad that way, and
+# the paper's window can pull it towards zero. So split the error into its parts along and across
+# the direction in which most filaments run, here and in cells that nobody picked.
 
 # %%
 errors = {label: sf.paper.shift_errors(images, one, reference) for label, one in methods.items()}
@@ -142,7 +144,8 @@ if study.simulated:
         f"""In {cells} unpicked cells they are off by a median of {distance.median():.2f} pixels,
         and under 0.5 counts as holding. The worst is off by {distance.max():.2f}. The pictured cell
         is off by {own["along"]:.2f} along its filaments, and by {own["across"]:.2f} across
-        them.""",
+        them. The estimator is biased: in the cells, its shifts have {others["size"].mean():.0f} %
+        of the true size.""",
         claimed=True,
     )
 

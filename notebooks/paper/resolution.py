@@ -73,11 +73,11 @@ table = sf.paper.widths(images, sections)
 study.figure(
     sf.paper.figures.resolution(images, sections, table),
     "figS6",
-    f"""(a–d) Four images of one measurement; SOFISM is summed to {images.attrs["max_delay_us"]:g}
-    µs, and reweighted with ε = {epsilon:g}. (e) Cross-section along the dashed line, from its dot,
-    with bands of two standard errors. (f) Beyond the paper: mean gain and its standard error over
-    the {len(sections)} sections marked in (b). Verdict: {images.attrs["verdict"]}.
-    {study.picked}""",
+    f"""(a–d) Four images of one measurement{f" at {power_uw:g} µW" if study.simulated else ""};
+    SOFISM is summed to {images.attrs["max_delay_us"]:g} µs, and reweighted with ε = {epsilon:g}.
+    (e) Cross-section along the dashed line, from its dot, with bands of two standard errors. (f)
+    Beyond the paper: mean gain and its standard error over the {len(sections)} sections marked in
+    (b). Verdict: {images.attrs["verdict"]}. {study.picked}""",
 )
 
 # %% [markdown]
@@ -143,21 +143,28 @@ if study.simulated:
         for key in usual.index
         if key[1] in paper.get(key[0], ())
     }
+    bare = variants["local background taken off"]["total_gain"].mean()
     study.finding(
         "tableS1",
         "ISM gains 1.32 over confocal, and SOFISM 1.86",
         agrees["total_gain", "ism"] and agrees["total_gain", "sofism"],
         f"""{cells} unpicked cells give {here["total_gain", "ism"]:.2f} and
-        {here["total_gain", "sofism"]:.2f}. Within two deviations counts as holding.""",
+        {here["total_gain", "sofism"]:.2f}. Within two deviations counts as holding. Widths are
+        taken at half the peak above zero, so losing background counts as gain, even past the
+        theory's √2. With the local background taken off, they give {bare["ism"]:.2f} and
+        {bare["sofism"]:.2f}. The paper names no baseline.""",
         claimed=True,
     )
+
+# %%
+if study.simulated:
     study.finding(
         "tableS1",
         "Reweighting gains a further 1.23",
         agrees["step_gain", "sofism_fr"],
-        f"""ε, which the paper does not give. With {epsilon:g} the cells give
-        {here["step_gain", "sofism_fr"]:.2f}, and with 1 they give
-        {variants["ε = 1"]["step_gain", "sofism_fr"].mean():.2f}.""",
+        f"""Our ε of {epsilon:g}, with which the cells give {here["step_gain", "sofism_fr"]:.2f}.
+        With 1 they give {variants["ε = 1"]["step_gain", "sofism_fr"].mean():.2f}. The paper gives
+        no ε, so this does not refute it, nor its total gain of 2.29.""",
         claimed=True,
     )
 

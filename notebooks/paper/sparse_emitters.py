@@ -149,8 +149,8 @@ study.figure(
     "fig3a",
     f"""The photons of Fig. 2 after the {highpass_hz:g} Hz high-pass filter, with the two readings
     of the paper's bi-exponential fit to the cross-correlation, and their residuals. The paper has
-    5 and 128 µs; the table of numbers says why the fast time differs. Before the filter, the plain
-    fit over the same delays gives {before}.""",
+    5 and 128 µs, and the fast time's error here is {after.found.time_errors_us[0]:.1f} µs. Before
+    the filter, the plain fit over the same delays gives {before}.""",
 )
 
 # %%
@@ -162,7 +162,8 @@ study.finding(
     "fig3",
     "The filter shortens the fitted times",
     old.ok and new.ok and new.times_us[0] < old.times_us[0] and slow_change.below(0),
-    f"A fit with no offset, which goes from {before} to {after}. With one, it gives {with_offset}.",
+    f"""A fit with no offset, which goes from {before} to {after}. With one, it gives {with_offset}.
+    {"The paper's 5 and 128 µs after the filter are put in." if study.simulated else ""}""",
     claimed=True,
 )
 
@@ -215,8 +216,8 @@ for label, signal in signals.items():
 why = ""
 if study.simulated:
     long_us = fast_time_us(filtered_mean("af647_sparse", 5000))
-    why = f"""The weights are set from both figures, and none meet all five times. The paper gives
-    no range for this fit: to 5 ms, τ1 would be {long_us:.1f} µs."""
+    why = f"""The dye is set to give the times of Figs. 2 and 3a, so Found differs from them by
+    noise. The paper gives no range for this fit: to 5 ms, τ1 would be {long_us:.1f} µs."""
     for reading, time_us in shortest.items():
         study.add("fig3", f"Shortest τ1 of a fit with {reading}", time_us, unit="µs")
 theirs, why = paper["parked_times_us"], " ".join(why.split())

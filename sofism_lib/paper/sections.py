@@ -170,6 +170,12 @@ def bare_dips(images: xr.Dataset, section: Section) -> dict[str, float]:
     return {name: float(_dip(profile[places])) for name, profile in profiles.items()}
 
 
+def dip_distances(ism: xr.DataArray, section: Section) -> Floats:
+    """Return where along a `section` of `ism` (y, x) the peak, the valley and the peak lie."""
+    profile = section.of(ism)
+    return profile["distance"].values[_peaks_and_valley(profile.values)]
+
+
 def _peaks_and_valley(profile: Floats) -> NDArray[np.intp]:
     """Return the samples of the first peak, the valley and the second peak."""
     edge = profile.size // _EDGE_PARTS

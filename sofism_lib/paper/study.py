@@ -74,7 +74,7 @@ class Study(runner.Report):
         """A sentence for captions if the cell is the recipe's picked one, and else nothing."""
         usual = simulate.recipe().sample.seed
         is_picked = self.simulated and self._given.get("sample_seed", usual) == usual
-        return "This cell was picked for what it shows." if is_picked else ""
+        return "This cell was picked for what lies in its middle." if is_picked else ""
 
     def scan(
         self,

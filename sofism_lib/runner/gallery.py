@@ -24,12 +24,22 @@ those with the seeds 1, 2, 3 and so on, imaged without noise; their ± is a stan
 _GROUNDS = """
 AF647's blinking times and the confocal width are [set from the paper]({data}#set-from-the-paper).
 Brightness, bleaching, the laws of power, the other dyes and the cells are assumed, so counts and
-amplitudes cannot be compared with the paper's. The pictured cell was picked for what it shows.
+amplitudes cannot be compared with the paper's. The pictured cell was picked for what lies in its
+middle.
+
+**Not tested**, since assumed values would decide them: that the buffer hardly changes the contrast;
+that with MEA the times hardly change with power; that AF647 gives the best contrast of the three
+dyes; the best delays of the other two; that the filter removes the mirrors' hum; and that bleaching
+lowers S_rep.
+
 The authors publish [their code](https://github.com/Liorbeck/SOFISM-CW_Project) and
 [example data](https://doi.org/10.5281/zenodo.20542920), which have
 [not been tried here]({data}#the-authors-data).
 """
-_IMAGES = "In each image, the brightest 2 % of the pixels lie past the top of the colour scale."
+_IMAGES = """
+In each image, the brightest 2 % of the pixels lie past the top of the colour scale. The verdict
+"blinking" means that the cross-correlation stands clearly above its noise.
+"""
 _LEGEND = """
 - **Truth** is what the same estimator gives without noise, from the simulator's model.
 - **Found** is what the analysis gave, with its standard error. It describes the pictured scan,

@@ -36,6 +36,7 @@ def controls(dips: pd.DataFrame, backgrounds: pd.DataFrame, filaments: pd.DataFr
     panels[0].set_xticks(range(len(order)), [ALL_TITLES[name].replace(" ", "\n") for name in order])
     # Ringing can bring a peak near zero, and a dip in % of that peak then runs away.
     panels[0].set_yscale("symlog", linthresh=_LINEAR_DIP, linscale=4)
+    panels[0].margins(y=0.05)  # anew, on this scale
     ticks = [-500, -100, -50, 0, 50, 100, 150, 500]
     panels[0].set_yticks(ticks, [str(tick).replace("-", "−") for tick in ticks])
     panels[0].set(ylabel="Dip between two features (%)")

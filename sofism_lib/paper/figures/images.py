@@ -13,7 +13,7 @@ from ... import plot
 from ..cells import STEPS
 from ..panels import draw_image, draw_profiles, draw_section, side_by_side
 from ..report import published
-from ..sections import DIPPING, Section
+from ..sections import DIPPING, Section, dip_distances
 
 
 def image_row(images: xr.Dataset, names: Sequence[str], *, simulated: bool) -> Figure:
@@ -40,6 +40,8 @@ def comparison(overview: xr.Dataset | None, images: xr.Dataset, section: Section
         corner = (x - width / 2, y - height / 2)
         first.add_patch(Rectangle(corner, width, height, fill=False, color="cyan", lw=1))
     draw_profiles(profiles, images, section, DIPPING)
+    for distance in dip_distances(images["ism"], section):
+        profiles.axvline(distance, ymax=0.88, color="0.4", ls=":", lw=0.8)  # below the legend
     for axes, name in zip(pictures, DIPPING, strict=True):
         draw_image(axes, images, name, section=section)
     plot.letters([first, profiles, *pictures])
