@@ -23,6 +23,7 @@ PIXELS = (18, 30)
 BRIGHTNESSES = {"bright": 20, "dim": 4}  # kHz per µW
 RESOLVED = 0.1  # a dip of this share of the highest peak reads as two lines
 RATIO_LABELS = (10, 20, 40)  # in each µm of three lines, which lie 450 nm apart
+FAINT_LABELS = {-750: 40, -250: 10, 250: 4, 750: 2}  # in each µm of a line, by its x in nm
 Points = list[list[float]]
 
 
@@ -78,6 +79,17 @@ def light_of_lines(seed: int, brightness: float = 20) -> np.ndarray:
     return light / light.mean()
 
 
+def light_under_haze(seed: int) -> np.ndarray:
+    """Return the light for each label of faint lines under haze, against a bright line's."""
+    cell: Any = sf.simulate.layered_sample(seed, haze_filaments=120)
+    points = [[y, x, z] for y, x, z in cell["points_nm"] if z > 300]
+    points += [[y, x, 0] for x_nm, labels in FAINT_LABELS.items() for y, x in line(x_nm, labels)]
+    image = restored(scan_of(points, seed, pixels=(24, 46), dwell_ms=20))["restored"]
+    image = image.sel(y=slice(-500, 500))
+    light = [image.sel(x=slice(x - 125, x + 125)).sum() / n for x, n in FAINT_LABELS.items()]
+    return np.array(light[1:]) / float(light[0])
+
+
 def skirted_bead(seed: int, photons: float = 3e5) -> tuple[sf.Scan, float]:
     """Return a steady bead with a third of the spot's light three times as wide, and its FWHM."""
     sigma_nm, pitch_nm = 110.0, 125.0  # of both beams, and of the array in the sample
@@ -108,6 +120,8 @@ def main() -> None:
         )
 
     say("Bead with skirts, PSF over the true one", 10, bead_width)
+    faint = np.array([light_under_haze(seed) for seed in range(5, 11)])
+    print(f"Faint lines under haze, light over the true: {faint.min():.2f} to {faint.max():.2f}")
     for name, level in BRIGHTNESSES.items():
         for image in ("ism", "restored"):
             say(

@@ -5,6 +5,7 @@ is the interpreter of an environment with s2ism 0.2.0, which is GPL and so no de
 """
 
 import logging
+import os
 import subprocess
 import sys
 from functools import cache
@@ -101,7 +102,8 @@ def main(folder: Path, python: str = "") -> None:
     ]
     if to_run:
         script = Path(__file__).with_name("restoration_peer.py")
-        subprocess.run([python, script, *to_run], check=True)
+        quiet = os.environ | {"TQDM_DISABLE": "1"}
+        subprocess.run([python, script, *to_run], check=True, env=quiet)
 
     rows = {}
     for (kind, seed), scan in scans.items():

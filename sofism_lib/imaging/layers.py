@@ -21,9 +21,9 @@ from scipy import sparse
 Array = NDArray[Any]
 
 # Each layer draws a point as Gaussian spots: {its width over the PSF's: its share of the light}.
-# Just out of focus, a point keeps a sharp core. Haze of any other width is a mix of the last two.
+# Out of focus, a point keeps a sharp core in its skirt. Far out, it is only haze.
 Spots = dict[int, float]
-LAYERS: list[Spots] = [{1: 1.0}, {1: 0.4, 2: 0.6}, {2: 1.0}, {4: 1.0}]
+LAYERS: list[Spots] = [{1: 1.0}, {1: 0.4, 2: 0.6}, {1: 0.15, 4: 0.85}, {3: 1.0}]
 _POINTS_IN_FOCUS, _POINTS_IN_HAZE = 3.0, 1.5  # in a σ; a finer grid gains nothing
 _FINEST_PX = 0.5
 _MARGIN_SIGMAS = 2.5  # emitters this far outside the field still shine into it

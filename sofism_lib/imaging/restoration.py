@@ -30,7 +30,7 @@ _COMPARED_AT = (20, 50, 120)
 # The mean of the halves has half their noise, and so is best some time after they are.
 _PAST_THE_BEST, _LEAST_PAST_THE_BEST = 2.0, 4
 _SHOWN_SIGMAS = 0.3  # the image's last blur, in the PSF's σ; finer detail is only the fit's grain
-_LEAST_SHOWN_PX = 0.5
+_LEAST_SHOWN_PX = 0.65  # a sharper line would change in brightness as it crosses the pixels
 _NARROWEST_PX = 0.2  # a Gaussian of this σ lies within one pixel
 _CORRELATION_WEIGHT = 0.5  # SOFISM's neighbouring pixels share their noise, so each counts less
 
