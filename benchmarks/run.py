@@ -1,6 +1,6 @@
 """Time the analysis of the reference scan beside other ways to do it. `make bench` runs this.
 
-It takes about three minutes and 1.5 GB of scratch space, and wants the machine to itself.
+It takes about five minutes and 1.5 GB of scratch space, and wants the machine to itself.
 """
 
 import logging
