@@ -58,7 +58,7 @@ if data["used"].sum() < 5:
     )
 shift = sf.imaging.measure_shifts(data, "paper")
 ism = sf.imaging.reassign(data, shift)[data["used"].values].sum("detector")
-sf.paper.figures.image_row(xr.Dataset({"ism": ism}), ["ism"], simulated=scan.simulated)
+figure = sf.paper.figures.image_row(xr.Dataset({"ism": ism}), ["ism"], simulated=scan.simulated)
 
 # %% [markdown]
 # ## The paper's metrics, read in two ways

@@ -74,7 +74,7 @@ shift = sf.imaging.measure_shifts(data, "paper")
 delay_us = sf.paper.choose_delay(scan, data, shift)
 images = sf.imaging.form_images(scan, data, shift, delay_us)
 print(*sf.summary(data), sep="\n")
-sf.paper.figures.image_row(images, ["clsm", "ism", "sofism"], simulated=scan.simulated)
+figure = sf.paper.figures.image_row(images, ["clsm", "ism", "sofism"], simulated=scan.simulated)
 
 # %% [markdown]
 # ## Does SOFISM separate more?

@@ -1,5 +1,6 @@
 """The paper's notebooks, run as a user runs them."""
 
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -255,6 +256,9 @@ def test_reproduce_rebuilds_every_item_and_its_seed_decides_the_values(quick_run
         assert f"(fig{name}.png)" in page
         with Image.open(gallery / f"fig{name}.png") as picture:
             assert picture.info["Description"]
+    for file in gallery.glob("*.ipynb"):  # a figure that ends its cell would be shown twice
+        outputs = [out for cell in nbformat.read(file, 4).cells for out in cell.get("outputs", ())]
+        assert not any("image/png" in out.data for out in outputs if "execution_count" in out)
 
     judged = rows.dropna(subset=["truth", "error"])
     assert len(judged) > 40
