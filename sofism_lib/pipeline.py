@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from . import imaging, measure
 from ._support.errors import InputError
@@ -159,7 +160,8 @@ def _correlate(
 ) -> xr.Dataset:
     """Pass over the photons for counts and curves, and warn of what is odd about them."""
     inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
-    data, notes = survey(scan, plan, inside, kept)
+    with threadpool_limits(1):  # BLAS rounds differently for each number of its own threads
+        data, notes = survey(scan, plan, inside, kept)
     data.attrs = origin_of(scan) | data.attrs
     if unlike := unlike_repeats(data):
         data.attrs["unlike_share"] = unlike.share

@@ -41,6 +41,7 @@ class Numbers:
 
     def __init__(self, rows):
         self.value, self.error = rows["value"], rows["error"]
+        self.trusted = ~rows["note"].fillna("").str.startswith("Do not trust")
 
     def above(self, quantity, level):
         return self.value[quantity] - 3 * self.error[quantity] > level
@@ -63,7 +64,7 @@ class Numbers:
                 signal.argmax() == 2 and signal[3] < 0.05 * signal[2]
             ),
             "AF647 blinks with times of 16, 170 and 915 µs": all(
-                abs(value[parked] - [16, 170, 915]) < 3 * error[parked]
+                self.trusted[parked] & (abs(value[parked] - [16, 170, 915]) < 3 * error[parked])
             ),
             "The filter shortens the fitted times": (
                 value[after[0]] < value[before[0]] and value[after[1]] < value[before[1]] - margin
@@ -210,11 +211,11 @@ def test_any_one_wrong_row_is_caught(gallery_rows, errors_off):
 @pytest.mark.parametrize(
     ("quantity", "wrong", "finding"),
     [
-        ("Dip between two features, ISM", 5, "SOFISM separates features that ISM does not"),
+        ("Dip between two features, SOFISM", 60, "SOFISM separates features that ISM does not"),
         ("Background against features, SOFISM", 50, "The background is weaker in SOFISM"),
         ("τ2, parked, plain fit after the filter", 900, "The filter shortens the fitted times"),
         ("Step gain, SOFISM", 1, "Each step narrows the filament"),
-        ("Signal-to-noise ratio, AF555", 0, "CF568 is noisier than AF555"),
+        ("Signal-to-noise ratio, AF555", 1.5, "CF568 is noisier than AF555"),
         ("Best bin by S_rep", 10, "The finest bin does best by S_rep"),
         ("Gap at which the peak has fallen to a tenth", 12, "The gate covers the crosstalk peak"),
         (
