@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from ..correlation.spectra import oscillations
 
-# As shares of an oscillation's signal. Both were found by trial.
+# As shares of an oscillation's signal. All were found by trial.
 _LEAST_DOUBT = 0.03
 _MOST_MISSED = 0.6  # a wobble changes from one pixel to the next, so its echo understates it
+_MOST_MISSED_SWEPT = 1.5  # in dim light, a sweep's weak peaks can hold more than its clear ones
 
 
 class Hum(NamedTuple):
@@ -54,7 +55,7 @@ def hum_in(data: xr.Dataset, delay_us: NDArray[np.float64]) -> Hum:
     # it counts for three standard errors.
     missed = np.clip(found.total[clear] / power - 1, 0, _MOST_MISSED)
     if "oscillation" not in data:  # a sweep scatters a peak into many, and the weak ones are lost
-        missed[:] = _MOST_MISSED
+        missed[:] = _MOST_MISSED_SWEPT
     doubt = at_the_ends * abs(sums) + np.where(is_fast, 0, missed / 3 * abs(sums.real))
 
     near = slice(max(found.steady.argmax() - 1, 0), found.steady.argmax() + 2)
