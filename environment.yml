@@ -26,7 +26,7 @@ dependencies:
   - pydantic>=2.8
   - pyyaml>=6.0
   - scikit-image>=0.24
-  - scipy>=1.15.1
+  - scipy>=1.15.3
   - threadpoolctl>=3.5
   - tifffile>=2024.8.30
   - tqdm>=4.66

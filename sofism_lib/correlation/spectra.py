@@ -141,7 +141,9 @@ def _steady(sums: Spectra, filtered: int) -> tuple[Array, Array]:
     """
 
     def around(values: Array) -> Array:
-        return ndimage.median_filter(values, 2 * _AROUND + 1, mode="mirror")
+        # SciPy's own mirror goes wrong where the window is over twice as long as the spectrum.
+        padded = np.pad(values, _AROUND, "reflect")
+        return ndimage.median_filter(padded, 2 * _AROUND + 1)[_AROUND:-_AROUND]
 
     power = sums.power / sums.traces
     level = around(power)
