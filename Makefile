@@ -6,6 +6,9 @@ BIN := .venv/bin
 figures: .venv/ready
 	$(BIN)/sofism reproduce -o figures
 
+# The two workers fill the cores; BLAS's own threads would only spin.
+test test-slow: export OPENBLAS_NUM_THREADS = 1
+
 test: .venv/ready
 	$(BIN)/pytest -n 2 --dist worksteal
 
