@@ -1,7 +1,8 @@
 """The two promises: released programs keep working, and what users stored still opens.
 
 Each folder here is named after a released commit. That commit wrote its surface.json, and its
-result.nc and results.csv by running script.py. They are never made again.
+result.nc and results.csv by running script.py. Of b67e5e7 there are also the rows of its gallery,
+and the batch and the sweep that folders.py made in /data/lab. None is ever made again.
 """
 
 import json
@@ -27,6 +28,9 @@ COLLECTING = ("VAR_POSITIONAL", "VAR_KEYWORD")
 # The shipped recipes' values may be corrected, but every key keeps its meaning. So with the
 # release's values stated, a user's recipe must give the very same photons.
 SINCE_CORRECTED = {"67518f3": "[optics]\nclsm_fwhm_nm = 451\n[dye]\ntimes_us = [8.5, 115]\n"}
+PICTURES = """fig1.png fig2.png fig2_conditions.png fig3a.png fig3bcd.png fig3e.png fig4.png
+fig4_controls.png fig5.png figS1.png figS2.png figS3.png figS4.png figS5.png figS6.png
+tableS1_conditions.png"""
 
 
 def pinned(release):
@@ -79,10 +83,14 @@ def test_no_name_argument_flag_or_notebook_parameter_has_gone(release):
         ("names", "sf.read", "options"),
         ("flags", "reconstruct", "--no-serpentine"),
         ("notebooks", "scan_report.py", "input_path"),
+        ("names", "sf.imaging.restore", None),
+        ("names", "sf.batch", "output_dir"),
+        ("names", "sf.paper.Study.analyse", "scan"),
+        ("names", "sf.reference.reweight", "epsilon"),
     ],
 )
 def test_a_loss_would_be_noticed(part, key, name):
-    old, new = pinned(RELEASES[0]), pinned(RELEASES[0])
+    old, new = pinned("b67e5e7"), pinned("b67e5e7")
     if name is None:
         del new[part][key]
     elif part == "names":
@@ -96,7 +104,7 @@ def test_a_loss_would_be_noticed(part, key, name):
 def test_a_users_script_gives_what_it_gave(release, tmp_path):
     folder = shutil.copytree(HERE / release, tmp_path / "mine")
     with (folder / "recipe.toml").open("a", encoding="utf-8") as recipe:
-        recipe.write(SINCE_CORRECTED[release])
+        recipe.write(SINCE_CORRECTED.get(release, ""))
     subprocess.run([sys.executable, folder / "script.py", tmp_path], check=True)
     stored, fresh, saved = (
         xr.load_dataset(place / "result.nc") for place in (folder, tmp_path, tmp_path / "again")
@@ -145,3 +153,48 @@ def test_a_users_copy_of_a_released_notebook_runs(release, notebook, tmp_path):
     copy.write_bytes(shown.stdout)
     sf.runner.run(copy, tmp_path / "out", quick=True)
     assert (tmp_path / "out" / "mine.html").stat().st_size
+
+
+def test_each_released_row_and_picture_is_still_in_the_gallery():
+    old = pd.read_csv(HERE / "b67e5e7" / "rows.csv", keep_default_na=False)
+    new = pd.read_csv(ROOT / "figures" / "results.csv", keep_default_na=False)[old.columns]
+    assert len(old) > 190
+    assert set(old.itertuples(index=False)) - set(new.itertuples(index=False)) == set()
+    assert [name for name in PICTURES.split() if not (ROOT / "figures" / name).is_file()] == []
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    """The user's folder, with the batch and the sweep that folders.py made there."""
+    folder = shutil.copytree(HERE / "b67e5e7", tmp_path / "lab")
+    table = folder / "batch" / "scans.csv"
+    paths = table.read_text(encoding="utf-8").replace("/data/lab", folder.resolve().as_posix())
+    table.write_text(paths, encoding="utf-8")
+    monkeypatch.chdir(folder)
+    return folder
+
+
+def test_a_stored_batch_opens_whole_and_takes_more_scans(lab):
+    old, stored = pd.read_csv("batch/scans.csv"), xr.load_dataset("batch/cell_1/result.nc")
+    untouched = {file: file.read_bytes() for file in Path("batch/cell_2").iterdir()}
+    assert "blinking" in " ".join(sf.summary(stored))
+    for name, seed in (("cell_1", 1), ("cell_3", 3)):
+        sf.simulate.write(name, "recipe.toml", seed=seed, pixels=(6, 8), repeats=1)
+    sf.batch(["cell_1", "cell_3"], "batch", bin_us=50, restore=False)
+
+    new = pd.read_csv("batch/scans.csv")
+    assert new["name"].tolist() == ["cell_1", "cell_2", "empty", "cell_3"]
+    pd.testing.assert_frame_equal(new.loc[1:2, old.columns], old[1:], check_dtype=False)
+    assert new["snr"][0] == pytest.approx(old["snr"][0], rel=1e-4)
+    assert untouched == {file: file.read_bytes() for file in Path("batch/cell_2").iterdir()}
+    page = Path("batch/index.html").read_text(encoding="utf-8")
+    assert all(f"{name}/overview.png" in page for name in ("cell_1", "cell_2", "cell_3"))
+
+
+def test_a_stored_sweep_keeps_its_runs_and_takes_another(lab):
+    Path("sides.toml").write_text("[sweep]\nside = [4, 3]\n", encoding="utf-8")
+    sf.runner.run("squares.py", "sweep", parameter_file="sides.toml")
+    runs = pd.read_csv("sweep/runs.csv").merge(pd.read_csv("sweep/results.csv"), on="run")
+    assert runs[["folder", "side", "value", "status"]].values.tolist() == [
+        [f"run_{side - 1}", side, side**2, "done"] for side in (2, 3, 4)
+    ]
