@@ -11,6 +11,7 @@ from . import simulate as simulate
 from ._support.errors import InputError as InputError
 from ._support.workers import workers as workers
 from .batches.run import batch as batch
+from .correlation.pairs import pair_correlations as pair_correlations
 from .io import from_binned as from_binned
 from .io import from_events as from_events
 from .io import read as read

@@ -45,6 +45,12 @@ class Plan(Settings):
     asked: Settings = Field(default_factory=Settings, exclude=True)
     notes: tuple[str, ...] = Field(default=(), exclude=True)  # on what had to give
 
+    @property
+    def zero_weight(self) -> float:
+        """The weight of zero delay in the images. A stated weight wins over the switch."""
+        weight = self.zero_delay_weight
+        return float(bool(self.zero_delay)) if weight is None else weight
+
     def as_attrs(self) -> dict[str, Any]:
         """Return the plan as a result records it. `plan_of` reads that back."""
         asked = {name: value for name, value in self.asked if name in self.asked.model_fields_set}
@@ -62,7 +68,7 @@ class Timing(NamedTuple):
     highpass_hz: float
     dead_time_ps: float
     dead_time_power: int
-    zero_delay: bool = False  # whether the images' sums begin there
+    zero_weight: float = 0.0  # of zero delay in the images' sums
 
     @property
     def bin_us(self) -> float:
@@ -87,6 +93,8 @@ def settle(scan: Scan, settings: Settings | None = None, **changes: Any) -> Plan
         raise InputError(f"Expected a Scan, not a {type(scan).__name__}. Get one from read(path).")
     given = (settings or Settings()).replace(**changes)
     asked = Settings.parse(scan.defaults, "scan.toml")
+    if given.zero_delay is not None and asked.zero_delay_weight is not None:
+        asked = asked.replace(zero_delay_weight=None)  # or the file's weight would beat the call
     asked = asked.replace(**given.model_dump(exclude_unset=True, exclude_none=True))
 
     defaults = METHODS[asked.method] | _IN_A_SCAN
@@ -105,7 +113,7 @@ def settle(scan: Scan, settings: Settings | None = None, **changes: Any) -> Plan
         plan = _for_the_beam(scan, plan)
     if scan.images is None:
         plan = plan.replace(curve_us=_curve_us(scan, plan))
-    return _with_zero_delay(scan, plan) if plan.zero_delay else plan
+    return _with_zero_delay(scan, plan) if plan.zero_weight else plan
 
 
 def plan_of(result: xr.Dataset) -> Plan:
@@ -242,7 +250,7 @@ def timing_of(scan: Scan, plan: Plan) -> Timing:
         highpass_hz=plan.highpass_hz,
         dead_time_ps=plan.dead_time_ns * 1e3,
         dead_time_power=2 if plan.dead_time_model == "full" else 1,
-        zero_delay=bool(plan.zero_delay),
+        zero_weight=plan.zero_weight,
     )
 
 

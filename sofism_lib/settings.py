@@ -89,6 +89,9 @@ class Settings(Record):
     zero_delay: bool | None = _setting(
         None, "Sum from zero delay, and not from one bin. The paper does not say. Default: no."
     )
+    zero_delay_weight: Annotated[float, Field(ge=0, le=1)] | None = _setting(
+        None, "Weight of zero delay: 0, 0.5 to count each photon pair once, or 1 as for zero_delay."
+    )
     curve_us: Positive | None = _setting(
         None, "Last delay of the curves. Default: 500 in a scan, 5000 at a point."
     )

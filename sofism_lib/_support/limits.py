@@ -1,5 +1,7 @@
 """Sizes past which a header or a setting is taken for a mistake, before memory is spent on it."""
 
+import psutil
+
 from .errors import InputError
 
 LIMITS = {
@@ -19,3 +21,13 @@ def check_limit(what: str, size: float, source: str, cure: str) -> None:
     """Raise an `InputError` if `size` is past the limit on `what`."""
     if not size <= LIMITS[what]:
         raise InputError(f"{source}: {size:,.0f} {what}, but the limit is {LIMITS[what]:,}. {cure}")
+
+
+def check_memory(size_bytes: float, what: str, cure: str) -> None:
+    """Raise an `InputError` unless an array, and the one copy that any step makes, would fit."""
+    free_bytes = psutil.virtual_memory().available
+    if 2 * size_bytes > free_bytes:
+        raise InputError(
+            f"{what} would take {size_bytes / 1e9:,.1f} GB, and as much again to work on, but "
+            f"{free_bytes / 1e9:,.1f} GB of memory are free. {cure}"
+        )

@@ -36,8 +36,8 @@ class Weights(NamedTuple):
 
 
 def from_zero(values: Array, timing: Timing) -> Array:
-    """Put the weight of zero delay first. If it counts at all, it counts as the next delay does."""
-    return np.append(values[0] if timing.zero_delay else 0, values)
+    """Put the weight of zero delay first, as a share of the next delay's."""
+    return np.append(timing.zero_weight * values[0], values)
 
 
 def pair_sums(binned: Binned, timing: Timing, weights: Weights) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 from ..optics.psf import gaussian_psf, otf
 from .drift import measure_drift
 from .psf_estimates import bead_psf, fingerprint_psf
-from .reassignment import form_images, reassign
+from .reassignment import form_images, reassign, translate
 from .restoration import restore
 from .reweighting import choose_epsilon, reweight
 from .scan_psf import measure_psf
@@ -23,4 +23,5 @@ __all__ = [
     "reassign",
     "restore",
     "reweight",
+    "translate",
 ]

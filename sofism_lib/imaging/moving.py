@@ -35,7 +35,12 @@ def in_pixels(data: xr.Dataset | xr.DataArray, shift: xr.DataArray) -> NDArray[n
         if lacking := sorted(set(data["detector"].values) - set(shift["detector"].values)):
             raise InputError(f"There is no shift for detector {lacking[0]}. Measure them again.")
         shift = shift.sel(detector=data["detector"].values)
-    pixels = shift.values / steps(data)
+    return per_pixel(shift.values, data)
+
+
+def per_pixel(vectors: NDArray[Any], data: xr.Dataset | xr.DataArray) -> NDArray[np.float64]:
+    """Return vectors (..., 2) in the pixels of data in order."""
+    pixels = vectors / steps(data)
     if not (np.abs(pixels) < _FARTHEST_PX).all():
         raise InputError("A shift or drift is not a finite number. Measure it again.")
     return pixels
@@ -55,6 +60,19 @@ def move(images: NDArray[Any], shift_px: NDArray[np.float64]) -> NDArray[np.floa
     """Move each of (image, y, x) by minus its shift, (image, 2), which undoes that shift."""
     first, weights = _taps(shift_px)
     return kernels.move(np.ascontiguousarray(images, float), first, weights)
+
+
+def move_stack(images: NDArray[Any], shift_px: NDArray[np.float64]) -> NDArray[Any]:
+    """Do what `move` does to images (y, x, ...) that share one shift, in their own precision."""
+    from scipy.sparse import csr_array
+
+    for first, weights in zip(*_taps(shift_px), strict=True):
+        size, taps = len(images), _TAPS.size
+        sources = np.clip(np.arange(size)[:, None] + first + range(taps), 0, size - 1)
+        rows = np.tile(weights, size).astype(images.dtype), sources.ravel()
+        matrix = csr_array((*rows, np.arange(size + 1) * taps), (size, size))
+        images = (matrix @ images.reshape(size, -1)).reshape(images.shape).swapaxes(0, 1)
+    return images
 
 
 def rows_reached(pixel: NDArray[np.int64], shift_px: NDArray[Any], shape: tuple[int, int]) -> slice:

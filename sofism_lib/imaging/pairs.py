@@ -104,7 +104,7 @@ def sum_pairs(
     scan = laid_out(scan, plan)
     if plan.beam == "swept" and ("spectrum" not in data or plan.order == 3):
         raise InputError(f"{scan.name}: this sweep is too fast for that image; see its warnings.")
-    if plan.zero_delay and plan.order == 3:
+    if plan.zero_weight and plan.order == 3:
         raise InputError(f"{scan.name}: order 3 has no zero delay. Correlate without zero_delay.")
     timing, used, order = timing_of(scan, plan), data["used"].values, plan.order
     weights = delays.weights(timing)

@@ -2,13 +2,81 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import xarray as xr
 
-from .._support.labels import in_order, mask_on, of_scan, ordered_like
+from .._support.errors import InputError
+from .._support.labels import AXES, in_order, mask_on, of_scan, ordered_like
+from .._support.limits import check_memory
+from .._support.workers import ordered_map
 from ..plan import plan_of
 from ..scan import Scan
-from .moving import in_pixels, move
+from .moving import in_pixels, move, move_stack, per_pixel
 from .pairs import Delays, sum_pairs
+
+
+def translate(images: xr.DataArray, by: xr.DataArray) -> xr.DataArray:
+    """Move each image by its own vector, with the paper's bicubic interpolation.
+
+    Past the field's edge, the edge's values carry on. A NaN spreads to the 4 × 4 pixels around it.
+
+    Parameters
+    ----------
+    images : xarray.DataArray (..., y, x)
+        In any unit, and with its dimensions in any order.
+    by : xarray.DataArray (..., axis)
+        The vectors along "y" and "x", in the unit of those coordinates. Other dimensions are
+        matched by name and label, and broadcast. To undo a shift ν, give -ν.
+
+    Returns
+    -------
+    xarray.DataArray
+        Labelled like `images`. Values in 32 bits stay so.
+
+    Examples
+    --------
+    >>> import xarray as xr, sofism_lib as sf
+    >>> spot = xr.DataArray([[0, 1, 0, 0]], {"y": [0], "x": [0, 50, 100, 150]})
+    >>> sf.imaging.translate(spot, xr.DataArray([0, 50], {"axis": ["y", "x"]})).values
+    array([[0., 0., 1., 0.]])
+    """
+    given, images, by = images, in_order(images, *AXES), in_order(by, "axis")
+    if by.sizes["axis"] != len(AXES) or set(by.dims) & set(AXES):
+        raise InputError("Each image takes one vector. Give `by` an axis of y and x, and no grid.")
+    by = _matched(by, images).transpose(..., "axis")
+    others = [name for name in by.dims if name not in (*images.dims, "axis")]
+    images = images.expand_dims({name: by[name].values for name in others})
+    dtype = np.float32 if images.dtype == np.float32 else float
+    cure = "Sum over delays first, or select some pairs."
+    check_memory(images.size * np.dtype(dtype).itemsize / 2, "The translated images", cure)
+
+    # Each vector moves a whole stack (y, x, ...), whose last dimensions then lie side by side.
+    images = images.transpose(*by.dims[:-1], *AXES, ...)
+    shift_px, values = -per_pixel(by.values, images), images.values
+    moved = np.empty_like(values, dtype)
+
+    def move_one(place: tuple[int, ...]) -> None:
+        moved[place] = move_stack(values[place].astype(dtype, copy=False), shift_px[place])
+
+    list(ordered_map(move_one, list(np.ndindex(by.shape[:-1])), "translating", local=True))
+    result = images.copy(data=moved).transpose(*others, *given.dims)
+    unsorted = [name for name in given.indexes if not result[name].equals(given[name])]
+    return result.sel({name: given[name].values for name in unsorted})
+
+
+def _matched(by: xr.DataArray, images: xr.DataArray) -> xr.DataArray:
+    """Return the vectors in the order of the images that they belong to."""
+    for name in set(by.dims) & set(images.dims):
+        if name in by.indexes and name in images.indexes:
+            if (lacking := images.indexes[name].difference(by.indexes[name])).size:
+                raise InputError(f"There is no vector for {name} {lacking[0]}. Give one for each.")
+            by = by.sel({name: images[name].values})
+        elif by.sizes[name] != images.sizes[name]:
+            raise InputError(
+                f"There are {by.sizes[name]} vectors along {name}, for {images.sizes[name]} "
+                "images. Select the same in both."
+            )
+    return by
 
 
 def reassign(data: xr.Dataset, shift: xr.DataArray) -> xr.DataArray:

@@ -21,9 +21,10 @@ from .._support.workers import ordered_map
 from ..correlation import baseline
 from ..correlation.lines import frames_of, line_starts, pixel_of_bins, stacked
 from ..correlation.summed import Weights
+from ..plan import Timing
 from ..scan import Scan
 from .moving import midpoints, move, rows_reached, spread
-from .sums import Setup, Sums
+from .sums import Marks, Setup, Sums
 
 Array = NDArray[Any]
 
@@ -38,7 +39,7 @@ def gather_lines(scan: Scan, setup: Setup, counts: Array) -> Sums:
     parts = STRETCHES if timing.highpass_hz else _stretch_count(scan)
     ism = _Counts(scan, setup, parts)
     frames = ism.watch(frames_of(scan, timing, setup.used, "reassigning"))
-    job = _Job(setup, baseline.dead_time_gain(counts, scan.visits, timing), _window(setup.weights))
+    job = _Job(setup, baseline.dead_time_gain(counts, scan.visits, timing))
     runs = _filtered(scan, job, frames) if timing.highpass_hz else _grouped(scan, job, frames)
 
     sofism, signal = np.zeros((*scan.shape, STRETCHES)), np.zeros(())
@@ -55,6 +56,29 @@ def gather_lines(scan: Scan, setup: Setup, counts: Array) -> Sums:
     return Sums(clsm, stretches, sofism, parts * sofism.var(0, ddof=1), signal[:, :parts], light)
 
 
+def line_pairs(scan: Scan, timing: Timing, used: Marks, counts: Array, lasts: Array) -> Array:
+    """Return each pair's image, summed from one bin to each of `lasts`, as (y, x, pair, last).
+
+    `counts` (detector, y, x) are those of the used detectors.
+    """
+    width, still = len(counts), np.zeros((scan.repeats, 2))
+    everywhere = np.ones(scan.shape, bool)
+    setup = Setup(timing, Weights(lasts[-1]), 2, used, np.zeros((width, 2)), still, everywhere)
+    job = _Job(setup, baseline.dead_time_gain(counts, scan.visits, timing))
+    frames = frames_of(scan, timing, used, "correlating")
+    out = np.zeros((*scan.shape, width * (width - 1) // 2, len(lasts)), np.float32)
+
+    def add_band(correlate_row: RowCorrelator, band: slice) -> None:
+        for n, last in enumerate(lasts):
+            for row, pairs in job.pairs(correlate_row, band, Weights(last)):
+                out[row, :, :, n] += pairs.sum(-1)
+
+    bands = list(batches(scan.shape[0], _ROWS))
+    for correlate_row, _ in (_filtered if timing.highpass_hz else _grouped)(scan, job, frames):
+        list(ordered_map(partial(add_band, correlate_row), bands, "pairs", local=True))
+    return out
+
+
 def _window(weights: Weights) -> Window:
     decays = list(weights.decays or [(1.0, np.inf)])
     if len(decays) % 2:
@@ -66,36 +90,45 @@ def _window(weights: Weights) -> Window:
     )
 
 
-# Adds one row's products to an array (stretch, x, i, j).
-RowCorrelator = Callable[[int, Array], None]
+# Adds one row's products, under a window of delays, to an array (stretch, x, i, j).
+RowCorrelator = Callable[[int, Window, Array], None]
 
 
 class _Job(NamedTuple):
     setup: Setup
     gain: Array  # (y, x, used detector)
-    window: Window
+
+    def pairs(
+        self, correlate_row: RowCorrelator, band: slice, weights: Weights
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield each row with its sums (x, pair, stretch), in an array that the next row reuses."""
+        _, nx, width = self.gain.shape
+        ordered = np.zeros((STRETCHES, nx, width, padded(width, LANES)))
+        pairs = np.empty((nx, width * (width - 1) // 2, STRETCHES))
+        window, scale = _window(weights), self._per_product(nx, weights)
+        for row in range(band.start, band.stop):
+            correlate_row(row, window, ordered)
+            kernels.both_orders(ordered, scale, pairs)
+            yield row, pairs
 
     def run(self, correlate_row: RowCorrelator, drift_px: Array, band: slice) -> tuple[Any, ...]:
         """Correlate some rows, and spread their pairs onto a strip of the image."""
-        ny, nx, width = self.gain.shape
+        ny, nx, _ = self.gain.shape
         moves = midpoints(self.setup.shift_px) + drift_px
         pixels = np.arange(band.start * nx, band.stop * nx).reshape(-1, nx)
         rows = rows_reached(pixels, moves, (ny, nx))
         slot = np.arange((rows.stop - rows.start) * nx).reshape(-1, nx)
         out, signal = np.zeros((slot.size, 1, STRETCHES)), np.zeros((len(moves), STRETCHES))
-        ordered = np.zeros((STRETCHES, nx, width, padded(width, LANES)))
-        pairs, scale = np.empty((nx, len(moves), STRETCHES)), self._per_product(nx)
-        for row, pixel in enumerate(pixels, band.start):
-            correlate_row(row, ordered)
-            kernels.both_orders(ordered, scale, pairs)
+        for row, pairs in self.pairs(correlate_row, band, self.setup.weights):
+            pixel = pixels[row - band.start]
             signal += np.einsum("x,xpk->pk", self.setup.mask[row].astype(float), pairs)
             one_image = np.zeros(len(moves), np.int64)
             spread(pairs, pixel, np.ones(nx), moves, one_image, Strip(rows.start, ny, slot), out)
         return rows, out.reshape(-1, nx, STRETCHES), signal
 
-    def _per_product(self, nx: int) -> Array:
+    def _per_product(self, nx: int, weights: Weights) -> Array:
         """Return what turns each pixel's sum into a mean. A line's ends lack the longer delays."""
-        weight, per_pixel = self.setup.weights.values(np.inf), self.setup.timing.bins // nx
+        weight, per_pixel = weights.values(np.inf), self.setup.timing.bins // nx
         from_end = np.arange(1, weight.size + 1) / 2  # in bins: no midpoint lies nearer to an end
         left = np.arange(min(nx, weight.size // per_pixel + 1))[:, None] * per_pixel
         lacking = np.zeros(nx)
@@ -112,13 +145,15 @@ def _filtered(
     # Each stretch is an eighth of a pixel's time, in pieces as long as can be, early and late.
     rank = np.argsort(np.argsort(np.arange(scan.repeats) % STRETCHES, kind="stable"))
 
-    def correlate_row(frame: Frames, stretch_of: Array, row: int, out: Array) -> None:
+    def correlate_row(
+        frame: Frames, stretch_of: Array, row: int, window: Window, out: Array
+    ) -> None:
         if frame.stop[0, row] > frame.first[0, row]:
             trace = np.zeros((timing.bins, out.shape[3]))
             trace[:, : out.shape[2]] = baseline.filtered_line(frame, row, timing, job.gain[row]).T
             lit, tails = np.ones(timing.bins, bool), np.empty((timing.bins, 2 * LANES))
             share = 1 / scan.visits[row, 0]
-            kernels.add_pairs(trace, lit, share, stretch_of, job.window, tails, out)
+            kernels.add_pairs(trace, lit, share, stretch_of, window, tails, out)
 
     for number, frame in frames:
         stretch_of = (STRETCHES * (rank[number] + phase) / scan.repeats).astype(np.int64)
@@ -184,8 +219,8 @@ def _correlator(job: _Job, frames: Frames, terms: list[tuple[Any, ...]]) -> RowC
     how = Terms(np.array(starts), mix), np.array(shares), np.array(stretches)
     per_pixel = job.setup.timing.bins // job.gain.shape[1]
 
-    def correlate_row(row: int, out: Array) -> None:
-        kernels.row_pairs(frames, row, *how, job.gain[row].repeat(per_pixel, 0), job.window, out)
+    def correlate_row(row: int, window: Window, out: Array) -> None:
+        kernels.row_pairs(frames, row, *how, job.gain[row].repeat(per_pixel, 0), window, out)
 
     return correlate_row
 

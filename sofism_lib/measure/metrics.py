@@ -173,7 +173,7 @@ class _Tally:
     def _summed(self, curves: Array) -> Array:
         """Return the running sums over delays, for each last delay from one bin on."""
         sums = curves[..., 1 : self.timing.delays + 1].cumsum(-1, dtype=float)
-        return sums + curves[..., :1] if self.timing.zero_delay else sums
+        return sums + self.timing.zero_weight * curves[..., :1]
 
     def metrics(self, repeats: int) -> xr.Dataset:
         images = map(self._summed, self.groups)  # point by point, since the whole may be large

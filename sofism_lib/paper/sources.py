@@ -12,7 +12,6 @@ from .. import imaging, simulate
 from .._support.errors import InputError, log
 from .._support.labels import in_order, of_scan
 from .._support.sequences import batches
-from .._support.workers import ordered_map
 from ..calibration import given_psf
 from ..correlation import traces
 from ..correlation.survey import survey
@@ -21,10 +20,9 @@ from ..imaging.reassignment import ism_image
 from ..io import read
 from ..measure.delays import choose_delays
 from ..plan import plan_of, settle, timing_of
-from ..scan import Block, Photons, Scan
+from ..scan import Block, Scan
 from ..settings import Settings
 
-_HELD_BLOCKS = 320  # 800 MB at most
 _SEGMENTS_AT_ONCE = 16  # all detectors' traces of a whole block would fill a gigabyte
 
 
@@ -64,7 +62,7 @@ def scan(
     """
     if input_path is None:
         shared = {name: options.get(name) for name in ("step_nm", "dwell_ms")}
-        return _held(simulate.scan(recipe, seed=seed, **shared | overrides))
+        return simulate.scan(recipe, seed=seed, **shared | overrides)
     if isinstance(input_path, Mapping):
         raise InputError("This notebook analyses one scan. Give input_path without labels.")
     found = read(input_path, **options)
@@ -77,26 +75,6 @@ def scan(
         need = "a parked beam" if point else "a scan, with its markers"
         raise InputError(f"{found.name}: this notebook needs {need}. Give another input_path.")
     return found
-
-
-def _held(made: Scan) -> Scan:
-    """Keep photons that the simulator would make again on each pass, at 5 bytes each and not 9."""
-    first = made.blocks[0]
-    if len(made.blocks) > _HELD_BLOCKS or first.load().time_ps is first.load().time_ps:
-        return made
-
-    def packed(block: Block) -> Block:
-        time_ps, detector = block.load()
-        start_ps = time_ps[:1].copy()
-        gaps = np.diff(time_ps, prepend=start_ps)
-        gaps = gaps.astype(np.uint32) if gaps.max(initial=0) < 2**32 else gaps
-
-        def load() -> Photons:
-            return Photons(start_ps + gaps.cumsum(dtype=np.int64), detector)
-
-        return replace(block, load=load)
-
-    return replace(made, blocks=tuple(ordered_map(packed, made.blocks, "simulating", local=True)))
 
 
 def scans(input_path: Any, options: Mapping[str, Any], *, point: bool = False) -> dict[str, Scan]:

@@ -1,5 +1,6 @@
 """What the analysis would give without noise. This is truth: no photon is made from it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,10 +69,9 @@ def expected(
         )
     scene, blank = build(recipe), blank_scan(recipe)
     like = None if like is None else in_order(like)
-    plan = settle(blank, **_settings_of(like) | settings)
+    plan = settle(replace(blank, defaults=_settings_of(like)), **settings)
     timing = timing_of(blank, plan)
     delay_us = PAPER_DELAY_US if plan.max_delay_us == "auto" else plan.max_delay_us
-    first = 0 if timing.zero_delay else 1
     last = min(timing.delays, timing.delays_to(delay_us))
     hot = recipe.detector.hot_pixels if recipe.detector.hot_hz else ()
     used = np.isin(LAYOUT.ids, plan.detectors or np.setdiff1d(INNER, hot))
@@ -105,10 +105,11 @@ def expected(
         mean[name], mean[blocks] = ("delay", curve, about), (_BLOCKS, curve + scatter, about)
     if blank.is_point:
         return mean
+    summed = timing.zero_weight * shapes[0, 0] + shapes[0, 1 : last + 1].sum()
     return mean.assign(
         clsm=(("y", "x"), bins * clsm.sum(axis=0)),
         ism=(("y", "x"), bins * ism.sum(axis=0)),
-        sofism=(("y", "x"), sofism.mean(axis=0) * shapes[0, first : last + 1].sum()),
+        sofism=(("y", "x"), sofism.mean(axis=0) * summed),
         counts_repeats=("repeat", bins * counts[:, used].sum(axis=(1, 2, 3))),
         correlation_repeats=(("repeat", "delay"), cross @ shapes, about),
     )
@@ -118,8 +119,8 @@ def _settings_of(result: xr.Dataset | None) -> dict[str, Any]:
     if result is None:
         return {}
     # As they were finally used, found ones too: the mean is to be that of this very result.
-    times = {name: result.attrs.get(name, "") for name in _TIMES}
-    return {name: value for name, value in times.items() if value != ""} | {
+    used = {name: result.attrs.get(name, "") for name in (*_TIMES, "zero_delay_weight")}
+    return {name: value for name, value in used.items() if value != ""} | {
         "correct_drift": bool(result.attrs.get("drift_corrected")),
         "zero_delay": bool(result.attrs.get("zero_delay")),
         "detectors": result["detector"].values[result["used"].values > 0].tolist(),

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._support.blocks import cut
 from .._support.errors import InputError
+from .._support.workers import ordered_map
 from ..optics.psf import FWHM_PER_SIGMA
-from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Scan
+from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Photons, Scan
 from . import detector, dyes, emission, recipes, scanner, sweep
 from .optics import INNER, LAYOUT
 from .samples import Array
@@ -17,6 +18,7 @@ from .schema import Recipe
 from .truth import truth
 
 _HELD_PHOTONS = 700e6 / 9  # 700 MB, at 8 bytes for a photon's time and 1 for its element
+_PACKING = 9 / 5  # so many more fit if the gaps between them are held, which take 4 bytes
 _DWELL_PHOTONS = 10 * BLOCK_PHOTONS  # a dwell is never split, so this bounds a block's memory
 
 
@@ -57,7 +59,24 @@ def scan(
     made = replace(blank_scan(scene.recipe), blocks=_blocks(scene, seed), truth=known)
     recordings = range(len(scene.drift))
     total = sum(rough_counts(scene, recording).sum() for recording in recordings)
-    return made.in_memory() if total < _HELD_PHOTONS else made
+    if total < _HELD_PHOTONS:
+        return made.in_memory()
+    if total < _PACKING * _HELD_PHOTONS:
+        packed = ordered_map(_packed, made.blocks, "simulating", local=True)
+        return replace(made, blocks=tuple(packed))
+    return made
+
+
+def _packed(block: Block) -> Block:
+    """Hold a block's photons as the gaps between them, which are quicker to add than to draw."""
+    time_ps, element = block.load()
+    gaps_ps = np.diff(time_ps, prepend=time_ps[:1])
+    gaps_ps = gaps_ps.astype(np.min_scalar_type(gaps_ps.max(initial=0)))
+    return replace(block, load=partial(_unpacked, time_ps[:1].copy(), gaps_ps, element))
+
+
+def _unpacked(start_ps: Array, gaps_ps: Array, element: Array) -> Photons:
+    return Photons(start_ps + gaps_ps.cumsum(dtype=np.int64), element)
 
 
 def _blocks(scene: Scene, seed: int) -> tuple[Block, ...]:

@@ -1,22 +1,27 @@
 """Images without noise for diffraction or local switching, whose products have no closed form."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._kernels.spots import TabledSpots, add_tabled
-from . import detector, dyes, scanner, tables
+from . import detector, dyes, optics, scanner, tables
 from .samples import Array
 from .scene import Scene
+from .schema import Recipe
 
 
 def recordings(
     scene: Scene, used: NDArray[np.bool_], bin_s: float, aligned: bool
 ) -> Iterator[list[Any]]:
     """Yield for each recording what `expectation._recording` returns."""
-    layers = [_of_one_emitter(scene, z_nm, np.flatnonzero(used), bin_s) for z_nm in scene.depths]
+    any_cell = {"sample": scene.recipe.sample.model_copy(update={"seed": 0})}
+    instrument = scene.recipe.model_copy(update=any_cell).model_dump_json()
+    ids = tuple(np.flatnonzero(used))
+    layers = [_of_one_emitter(instrument, z_nm, ids, bin_s) for z_nm in scene.depths]
     in_place, reassigned = (np.array(part) for part in zip(*layers, strict=True))
     dark = detector.dark_rates_hz(scene.recipe.detector) * bin_s
     for number, drift in enumerate(scene.drift):
@@ -29,11 +34,13 @@ def recordings(
         yield [counts, clsm + dark[used].sum(), ism + dark[used].sum(), sofism, cross, auto]
 
 
+@lru_cache(maxsize=48)  # 2 MB each; many cells under one instrument share their depths
 def _of_one_emitter(
-    scene: Scene, z_nm: float, ids: NDArray[np.intp], bin_s: float
+    recipe_json: str, z_nm: float, used: tuple[int, ...], bin_s: float
 ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     """Return two stacks (y, x, image): what stays in place, and what is corrected for drift."""
-    recipe, light = scene.recipe, scene.beams
+    recipe = Recipe.model_validate_json(recipe_json)
+    light, ids = optics.beams(recipe), np.array(used)
     nodes = tables.nodes_nm(light, z_nm)
     y, x = nodes[:, None, None], nodes[:, None]
     gains = dyes.brightness_hz(recipe) * detector.efficiencies(recipe.detector) * bin_s

@@ -95,7 +95,7 @@ def test_kernels_equal_the_dense_equations(case):
 @example((0, PAPER._replace(bins=40, delays=30, bin_ps=250_000_000), 3, [20_000]))
 def test_sums_from_zero_delay_equal_the_dense_equations(case):
     seed, timing, width, photons = case
-    timing = timing._replace(zero_delay=True)
+    timing = timing._replace(zero_weight=1.0)
     binned, counts = dwells(seed, timing, width, photons)
     i, j = np.triu_indices(width, 1)
     for weights in (Weights(timing.delays), Weights(timing.delays, ((1.0, 3.4), (0.5, 46.0)))):

@@ -155,14 +155,3 @@ def test_the_summed_trace_holds_every_photon():
     trace = sf.paper.summed_trace(scan, data)
     assert trace["repeat"].values.tolist() == list(range(37))
     assert trace.sum() == data["counts"][data["used"].values].sum()
-
-
-@pytest.mark.parametrize("changes", [{}, {"power_uw": 0, "detector": {"hot_hz": 0, "dark_hz": 2}}])
-def test_a_large_scan_is_held_with_the_same_photons(changes, monkeypatch):
-    """The second scan is so dark that its gaps do not fit into 32 bits."""
-    monkeypatch.setattr("sofism_lib.simulate.microscope._HELD_PHOTONS", 0)
-    size = {"pixels": (6, 9), "repeats": 2} | changes
-    made, held = sf.simulate.scan(**size), sf.paper.scan(None, {}, **size)
-    for one, other in zip(made.blocks, held.blocks, strict=True):
-        assert other.load().detector is other.load().detector
-        assert np.array_equal(one.load(), other.load())

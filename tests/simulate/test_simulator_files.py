@@ -200,3 +200,16 @@ def test_a_wrong_file_is_named(tmp_path, text, message):
 def test_the_docstrings_examples_run(module):
     found = doctest.testmod(module)
     assert found.attempted and not found.failed
+
+
+@pytest.mark.parametrize("changes", [{}, {"power_uw": 0, "detector": {"hot_hz": 0, "dark_hz": 2}}])
+def test_a_large_scan_is_held_with_the_same_photons(changes, monkeypatch):
+    """The second scan is so dark that its gaps do not fit into 32 bits."""
+    made = sim.scan(pixels=(6, 9), repeats=2, **changes)
+    monkeypatch.setattr(microscope, "_HELD_PHOTONS", 1e-3)
+    monkeypatch.setattr(microscope, "_PACKING", 1e12)
+    held = sim.scan(pixels=(6, 9), repeats=2, **changes)
+    for one, other in zip(made.blocks, held.blocks, strict=True):
+        assert other.load().detector is other.load().detector
+        assert other.load().time_ps is not other.load().time_ps
+        assert np.array_equal(one.load(), other.load())

@@ -1,0 +1,234 @@
+"""The paper's Eq. 1 as one labelled array: every pixel, detector pair and delay."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from .._support.errors import InputError, log
+from .._support.limits import check_memory
+from .._support.sequences import batches
+from .._support.workers import ordered_map
+from ..calibration import with_lag
+from ..imaging.moving import tuples
+from ..imaging.swept import line_pairs
+from ..plan import ROUNDING, Plan, Timing, settle, timing_of
+from ..scan import Block, Scan
+from ..settings import Settings
+from ..sweep import FEWEST_FRAMES, why_no_sofism
+from .baseline import whole_frames
+from .binning import bin_photons
+from .curves import CURVE_UNITS
+from .detectors import choose_detectors
+from .lines import laid_out, line_starts
+from .resolved import pair_curves
+from .survey import count_photons
+
+Array = NDArray[Any]
+
+_AUTO_BYTES = 700e6  # an analysis holds a few copies, and should still run on a laptop
+_CACHED_DELAYS = 3200  # dwells times delays that are correlated at a time, and stay in the cache
+_CURE = (
+    'Sum delays with delay_edges_us="auto" or with edges of your own, lower curve_us, raise '
+    "bin_us, or take a region with scan.part()."
+)
+
+
+def pair_correlations(
+    scan: Scan,
+    settings: Settings | None = None,
+    *,
+    by_repeat: bool = False,
+    delay_edges_us: ArrayLike | Literal["auto"] | None = None,
+    **changes: Any,
+) -> xr.DataArray:
+    """Correlate each pair of detectors at each pixel: the paper's Eq. 1, after its Eq. S4.
+
+    The photons are gated, trimmed, binned and filtered, and the detectors chosen, as by
+    `correlate`. Summed over pixels and pairs, this is the `correlation` of a step scan's result.
+
+    Parameters
+    ----------
+    scan : Scan
+        A scan, or a point measurement, which has one pixel.
+    settings : Settings, optional
+        How to analyse it. The delays run from zero to its `curve_us`.
+    by_repeat : bool
+        Keep the repeats apart. Where one lacks a dwell, it gets the mean of the others.
+    delay_edges_us : array_like or "auto", optional
+        Sum the delays above each edge, up to and including the next, as xarray's ``groupby_bins``
+        does: ``[0, 180]`` is the paper's sum, and ``[-1, 0, 180]`` keeps zero delay beside it.
+        Each sum is labelled with its last delay. "auto" sums just as many neighbours as keep the
+        array under 0.7 GB, and leaves zero delay alone.
+    **changes
+        Any of the settings by name.
+
+    Returns
+    -------
+    xarray.DataArray (y, x, pair, delay) or (repeat, y, x, pair, delay)
+        C_ij + C_ji in counts² / bin², in 32 bits; without `by_repeat`, the mean over repeats. The
+        coordinates `i` < `j` name each pair's detectors, and `delay` is in µs. Continuous
+        scanning is correlated along lines, and has neither zero delay nor single repeats.
+
+    Examples
+    --------
+    >>> import sofism_lib as sf
+    >>> scan = sf.simulate.scan("filament", pixels=(4, 6), repeats=1)
+    >>> C = sf.pair_correlations(scan, detectors=[10, 11, 12], delay_edges_us=[0, 10, 180])
+    >>> C.shape, C.i.values.tolist(), C.j.values.tolist(), C.delay.values.tolist()
+    ((4, 6, 3, 2), [10, 10, 11], [11, 12, 12], [10.0, 180.0])
+    """
+    plan = settle(scan, settings, **changes)
+    if scan.images is not None:
+        raise InputError(
+            f"{scan.name}: images with no time axis cannot be correlated. Use reconstruct."
+        )
+    edges_us = _edges_us(delay_edges_us)
+    if edges_us is not None:  # so that an edge past the usual curve is reached, or refused
+        last_us = max(edges_us[-1], plan.bin_us)
+        plan = settle(scan, plan.asked, curve_us=last_us, max_delay_us="auto")
+    plan = with_lag(scan, plan)
+    scan = laid_out(scan, plan)
+    timing = timing_of(scan, plan)
+    used, counts = _detectors(scan, plan, timing)
+
+    ids = np.array(scan.layout.ids)[used]
+    pairs = np.sort(ids[tuples(ids.size, 2)], axis=1)
+    shape = (*([scan.repeats] if by_repeat else []), *scan.shape, len(pairs))
+    delay_bytes = np.prod(shape, dtype=float) * np.dtype(np.float32).itemsize
+    first = 1 if plan.beam == "swept" else 0
+    if edges_us is not None:
+        bounds = _between(edges_us, timing, first)
+    else:
+        most = timing.delays if delay_edges_us is None else int(_AUTO_BYTES / delay_bytes) - 1
+        bounds = _evenly(timing.delays, first, max(most, 1))
+    check_memory(delay_bytes * (bounds.size - 1), f"{scan.name}: its pair correlations", _CURE)
+
+    if plan.beam == "swept":
+        values = _along_lines(scan, timing, used, counts, bounds, by_repeat)
+    else:
+        values = _of_dwells(scan, timing, used, bounds, by_repeat).reshape(*shape, -1)
+    coords = {
+        "y": scan.coords["y"],
+        "x": scan.coords["x"],
+        "pair": np.arange(len(pairs)),
+        "i": ("pair", pairs[:, 0]),
+        "j": ("pair", pairs[:, 1]),
+        "delay": ("delay", (bounds[1:] - 1) * timing.bin_ps / 1e6, {"units": "µs"}),
+    }
+    dims = ["y", "x", "pair", "delay"]
+    if by_repeat:
+        dims, coords["repeat"] = ["repeat", *dims], np.arange(scan.repeats)
+    about = {"units": CURVE_UNITS, "bin_us": timing.bin_us, "highpass_hz": timing.highpass_hz}
+    return xr.DataArray(values, coords, dims, "correlation", about | {"trace_bins": timing.bins})
+
+
+def _edges_us(given: Any) -> Array | None:
+    """Return the edges as numbers, or None if there are none."""
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return None
+    try:
+        edges_us = np.asarray(given, float)
+    except (TypeError, ValueError):
+        edges_us = np.zeros(0)
+    is_list = edges_us.ndim == 1 and edges_us.size > 1 and np.isfinite(edges_us).all()
+    if not is_list or (np.diff(edges_us) <= 0).any():
+        raise InputError(
+            f"delay_edges_us = {given!r} is not allowed: give two or more rising delays in µs, "
+            'such as [0, 20, 180], or "auto".'
+        )
+    return edges_us
+
+
+def _between(edges_us: Array, timing: Timing, first: int) -> Array:
+    """Return, in bins, the first delay of each sum, and one past the last of all."""
+    bounds = np.maximum(np.floor(edges_us / timing.bin_us + ROUNDING).astype(int) + 1, first)
+    if (empty := np.flatnonzero(np.diff(bounds) == 0)).size:
+        low, high = edges_us[empty[0] : empty[0] + 2]
+        raise InputError(
+            f"delay_edges_us: no delay lies above {low:g} and up to {high:g} µs. The delays are "
+            f"multiples of {timing.bin_us:g} µs, from {first * timing.bin_us:g}. Drop an edge."
+        )
+    return bounds
+
+
+def _evenly(delays: int, first: int, most: int) -> Array:
+    """Return the bounds of at most `most` even sums from one bin on, after zero delay's own."""
+    together = -(-delays // most)
+    return np.unique([first, *range(1, delays + 1, together), delays + 1])
+
+
+def _detectors(scan: Scan, plan: Plan, timing: Timing) -> tuple[Array, Array]:
+    """Return which detectors are used, and the counts (detector, y, x) if they are needed."""
+    counts = np.zeros(0)
+    if plan.detectors is None or plan.beam == "swept":
+        counts = count_photons(scan, timing)
+    used, notes = choose_detectors(scan, counts, plan)
+    if used.sum() < 2:
+        raise InputError(
+            f"{scan.name}: one detector alone cannot give cross-correlations. Use correlate for "
+            "its autocorrelation."
+        )
+    for note in [*notes, *plan.notes]:
+        log.warning("%s", note)
+    return used, counts
+
+
+def _of_dwells(scan: Scan, timing: Timing, used: Array, bounds: Array, by_repeat: bool) -> Array:
+    """Return the sums as (repeat, pixel, pair, delay), with one repeat for their mean."""
+    visits, pairs = scan.visits.ravel(), used.sum() * (used.sum() - 1) // 2
+    layers = scan.repeats if by_repeat else 1
+    out = np.zeros((layers, visits.size, pairs, bounds.size - 1), np.float32)
+    seen = np.zeros((layers, visits.size), bool)
+    # A point's thousands of segments would add up their rounding in 32 bits.
+    out = out.astype(float) if scan.is_point and not by_repeat else out
+    results = ordered_map(partial(_of_block, timing, used, bounds), scan.blocks, "correlating")
+    for block, sums in zip(scan.blocks, results, strict=True):
+        places = block.repeat * by_repeat, block.pixel
+        seen[places] = True
+        for layer, pixel, dwell in zip(*places, sums, strict=True):
+            out[layer, pixel] += dwell
+    if not out.any():
+        raise InputError(
+            f"{scan.name}: no pair of the used detectors holds photons inside the dwells. Check "
+            "the channels, the clock, the dwell and the trims."
+        )
+    if not by_repeat:
+        out /= np.maximum(visits, 1).astype(np.float32)[:, None, None]
+        return out.astype(np.float32, copy=False)
+    for pixel in np.flatnonzero(seen.any(0) & ~seen.all(0)):
+        out[~seen[:, pixel], pixel] = out[seen[:, pixel], pixel].mean(0)
+    return out
+
+
+def _of_block(timing: Timing, used: Array, bounds: Array, block: Block) -> Array:
+    """Return one block's sums as (dwell, pair, delay)."""
+    binned = bin_photons(block.load(), block.start_ps, timing, used)
+    dwells, width = binned.gain.shape
+    out = np.empty((dwells, width * (width - 1) // 2, bounds.size - 1), np.float32)
+    for part in batches(dwells, max(_CACHED_DELAYS // timing.delays, 1)):
+        curves = pair_curves(binned.part(part), timing, np.float32)[..., bounds[0] : bounds[-1]]
+        is_summed = curves.shape[-1] > out.shape[-1]
+        out[part] = np.add.reduceat(curves, bounds[:-1] - bounds[0], -1) if is_summed else curves
+    return out
+
+
+def _along_lines(
+    scan: Scan, timing: Timing, used: Array, counts: Array, bounds: Array, by_repeat: bool
+) -> Array:
+    """Return a continuous scan's sums as (y, x, pair, delay)."""
+    if by_repeat:
+        raise InputError(
+            f"{scan.name}: continuous scanning is correlated across frames, so by_repeat cannot "
+            "apply. Take groups of frames with scan.part(repeats=...)."
+        )
+    whole = whole_frames(line_starts(scan)[1]).size
+    if not timing.highpass_hz and whole < FEWEST_FRAMES:
+        raise InputError(f"{scan.name}: {why_no_sofism(scan, whole)}")
+    lasts = bounds[bounds > 1] - 1
+    running = line_pairs(scan, timing, used, counts[used], lasts)
+    for n in range(lasts.size - 1, 0, -1):
+        running[..., n] -= running[..., n - 1]
+    return running[..., lasts.size - (bounds.size - 1) :]
