@@ -77,7 +77,7 @@ top.fill_between(range(120), 0, s1[:120], step="mid", color="C0")
 top.set(yticks=[0.5, 2], yticklabels=["$s_1$", "$s_2$"], title="When each molecule is on")
 bottom.pcolormesh(range(120), x, light[:120].T, cmap="inferno")
 bottom.set(xlabel="frame", ylabel="x (nm)", title="What the microscope sees")
-sf.plot.stamp(fig)
+sf.plot.stamp(fig, "simulated blinking")
 
 # %% [markdown]
 # The blob jumps to one side whenever a molecule is on alone. An ordinary image is the mean over
@@ -113,7 +113,7 @@ def compare(distance_nm=320, frames=20_000):
     ax.vlines([-distance_nm / 2, distance_nm / 2], 0, 1, "0.5", ":", label="molecules")
     ax.set(xlabel="x (nm)", ylabel="signal (peak = 1)", ylim=(0, 1.05))
     ax.legend(loc="upper right")
-    sf.plot.stamp(fig)
+    sf.plot.stamp(fig, "simulated blinking")
     return fig
 
 
@@ -165,7 +165,7 @@ trace = sf.simulate.blinking("af647_cell", duration_ms=10)
 fig, ax = plt.subplots(figsize=(7, 1.5))
 ax.fill_between(trace.time, trace, step="mid", linewidth=0)
 ax.set(xlabel="time (µs)", xlim=(0, 10_000), yticks=[0, 1], yticklabels=["off", "on"])
-sf.plot.stamp(fig)
+sf.plot.stamp(fig, "simulated blinking")
 
 # %% [markdown]
 # Short flickers come in bursts between long pauses, and even this one dwell holds many blinks.

@@ -79,7 +79,7 @@ def show_array(molecule_x_nm=150):
     ax.plot(molecule_x_nm, 0, "*", color="w", mec="k", ms=11, label="molecule")
     ax.set(xlim=(-520, 520), ylim=(480, -630), aspect="equal", xlabel="x (nm)", ylabel="y (nm)")
     ax.legend(loc="upper center", ncols=2)
-    sf.plot.stamp(fig)
+    sf.plot.stamp(fig, "analytic model")
     return fig
 
 
@@ -135,7 +135,7 @@ def reassign(moved_by=0.5):
         ax.set(xlabel="beam position x (nm)", title=f"{name}: the sum is {fwhm(total):.0f} nm wide")
     axes[0].set(ylabel="light", ylim=(0, 3.1))
     axes[0].legend(loc="upper left")
-    sf.plot.stamp(fig)
+    sf.plot.stamp(fig, "analytic model")
     return fig
 
 

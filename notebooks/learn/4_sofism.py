@@ -66,7 +66,7 @@ right.plot(*elements.T[::-1], "o", ms=17, mfc="none", color="C0")
 right.plot(*virtual.T[::-1], "o", color="C1")
 right.set(aspect="equal", xlabel="x (nm)", ylabel="y (nm)", xlim=(-500, 500), ylim=(450, -450))
 right.set_title(f"{len(elements)} elements (rings) make {len(virtual)} pairs (dots)")
-sf.plot.stamp(fig)
+sf.plot.stamp(fig, "analytic model")
 
 # %% [markdown]
 # So the recipe is that of ISM, with pairs in place of elements: correlate each pair at each pixel,
@@ -107,7 +107,7 @@ for ax, name, side_view in zip(axes, ["ISM", "SOFISM"], [ism, sofism], strict=Fa
 axes[0].set_ylabel("depth z (nm)")
 axes[2].set(xlabel="signal (in focus = 1)", title="A sheet of dye", xlim=(0, 1.05))
 axes[2].legend()
-sf.plot.stamp(fig)
+sf.plot.stamp(fig, "analytic model")
 
 # %% [markdown]
 # ## Fourier reweighting, and its ringing
@@ -150,7 +150,7 @@ def sharpen(epsilon=0.1, noise=0.003):
     right.plot(molecules, 0 * molecules, "k^", label="molecules")
     right.set(xlabel="x (nm)", ylabel="signal")
     right.legend(loc="upper center")
-    sf.plot.stamp(fig)
+    sf.plot.stamp(fig, "analytic model, with added noise")
     return fig
 
 

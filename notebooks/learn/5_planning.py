@@ -88,7 +88,7 @@ ax.semilogx(smooth, [predicted_snr(s, 1 + s, 10) for s in signals], label="formu
 ax.semilogx(rates, found, "o", ms=5, label="measured")
 ax.set(xlabel="photons from one molecule while it is on (kHz)", ylabel="SNR in 10 ms", ylim=0)
 ax.legend()
-sf.plot.stamp(fig)
+sf.plot.stamp(fig, "line: analytic model; dots: simulated photons")
 
 # %% [markdown]
 # On the left, photons are scarce, and twice the light gives nearly twice the SNR (the axis is
@@ -173,7 +173,7 @@ def show_plan(dwell_ms=10, repeats=5, slow_blink_us=265):
         ax.set(xlabel="power (µW)", xticks=[0.1, 1, 10, 100], xticklabels=[0.1, 1, 10, 100])
         ax.grid(alpha=0.3)
     fig.suptitle(f"A scan of 64 × 64 pixels takes {64 * 64 * dwell_ms * repeats / 1000:.0f} s")
-    sf.plot.stamp(fig)
+    sf.plot.stamp(fig, "analytic model")
     return fig
 
 

@@ -53,7 +53,7 @@ for name, thing, line in [("pair", pair, "-"), ("strip", strip, "--")]:
 left.set(xlim=(-1700, -500), xlabel="x (nm)", ylabel="photons in a pixel", title="Two samples")
 right.set(xlabel="x (nm)", title="Their images")
 right.legend()
-sf.plot.stamp(fig)
+sf.plot.stamp(fig, "lines: analytic model; dots: simulated photons")
 
 # %% [markdown]
 # The shot noise all but hides the difference, and countless other samples fit as well. The photons

@@ -7,11 +7,12 @@
 # ---
 
 # %% [markdown]
-# # Does the finest bin give the best image?
+# # Figs. 3e and S5: does the finest bin give the best image?
 #
 # Time tags can be binned at will, and the correlation summed to any delay. The paper chooses both
-# by how well parts of the data agree: ten groups of detector pairs (S_pair, Fig. 3e), or the five
-# repeats (S_rep, Fig. S5). Both favour its finest bin, 2.5 µs, and S_pair peaks at 180 µs.
+# by how well parts of the data agree: ten groups of detector pairs ($S_\mathrm{pair}$, Fig. 3e), or
+# the five repeats ($S_\mathrm{rep}$, Fig. S5). Both favour its finest bin, 2.5 µs, which its
+# abstract takes as the advantage of a SPAD array. $S_\mathrm{pair}$ peaks at 180 µs.
 #
 # Unless `input_path` names a scan, **the photons here are simulated**. They are those of Figs. 3b–d
 # and 4. Nothing is set to favour a bin or a delay.
@@ -22,10 +23,12 @@ curve_us = 500.0  # the longest delay to try
 power_uw = 3.0
 repeats = 5
 pixels = [64, 64]
+buffer = "standard"  # or "pbs", "mea2_gloxy5", "mea5_gloxy2", "mea0_gloxy5"
 highpass_hz = None  # type: float|None  250 in the paper; 0 is off
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
-region_nm = None  # type: tuple[float,float]|None  (y, x) in the coarse scan; by default chosen
-sample_seed = 329  # draws the cell; this one was picked for what it shows
+cells = 3  # how many random cells to scan, for the scatter of the best delay
+region_nm = None  # type: tuple[float,float]|None  (y, x) in Fig. 4a; by default that of Fig. 4
+sample_seed = 329  # draws the cell; this one was chosen by eye
 seed = 0  # draws the photons
 
 input_path = None  # a scan of your own, from five detectors or more
@@ -38,191 +41,182 @@ quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from skimage.filters import threshold_otsu
 
 import sofism_lib as sf
 
+sf.plot.use_style()
 if quick:
-    pixels, repeats = np.minimum(pixels, 16).tolist(), min(repeats, 3)
+    pixels, repeats, cells = np.minimum(pixels, 16).tolist(), min(repeats, 3), min(cells, 1)
+grid = {"step_nm": step_nm, "dwell_ms": dwell_ms}
+if input_path:
+    scan = sf.read(input_path, **grid | {"clock_mhz": clock_mhz} | read_options)
+else:
+    size = {"pixels": pixels, "repeats": repeats, "power_uw": power_uw} | grid
+    field_nm = np.multiply(pixels, step_nm or 50)
+    size["centre_nm"] = sf.paper.field_centre(field_nm, sample_seed, region_nm)
+    scan = sf.simulate.scan(
+        "af647_cell", seed=seed, buffer=buffer, sample={"seed": sample_seed}, **size
+    )
+report = sf.paper.Report("binning_stability", output_dir, seed, scan, needs="scan")
+
+# %% [markdown]
+# ## The feature mask
+#
+# The metrics are averaged where the ISM image lies above Otsu's threshold. The shifts $\vec\nu_i$
+# and that image are made as in [Fig. S2](pixel_reassignment.py).
+
+# %%
 bins_us = sorted(set(bins_us))
-study = sf.paper.Study("binning_stability", globals())
-paper = sf.paper.published("fig3")
-overview = study.overview()
-scan = study.fine_scan(overview)
-data = sf.correlate(scan, study.settings, bin_us=bins_us[0])
-if data["used"].sum() < 5:
+settings = sf.paper.settings(
+    bin_us=bins_us[0], curve_us=curve_us, gate_ns=gate_ns, highpass_hz=highpass_hz
+)
+data = sf.correlate(scan, settings)
+used = data["detector"][data["used"]].values.tolist()
+if len(used) < 5:
     raise sf.InputError(
-        f"{scan.name}: ten groups of pairs need five detectors, and {int(data['used'].sum())} are "
-        "in use. Give a scan from an array, or run cell_sofism with a max_delay_us of your choice."
+        f"{scan.name}: ten groups of pairs need five detectors, and {len(used)} are in use. Give a "
+        "scan from an array, or run cell_sofism with a max_delay_us of your choice."
     )
+settings = settings.replace(detectors=used, beam="stepped")  # each dwell alone, as in the paper
 shift = sf.imaging.measure_shifts(data, "paper")
-ism = sf.imaging.reassign(data, shift)[data["used"].values].sum("detector")
-figure = sf.paper.figures.image_row(xr.Dataset({"ism": ism}), ["ism"], simulated=scan.simulated)
+ism = sf.imaging.translate(data["counts"], -shift).sel(detector=used).sum("detector")
+mask = ism > threshold_otsu(ism.values)
+rows, columns = np.argwhere(mask.values)[:: 1 + int(mask.sum()) // 5000].T  # 5000 are plenty
+inside = {"y": xr.DataArray(rows, dims="pixel"), "x": xr.DataArray(columns, dims="pixel")}
+
+axes = plt.figure(figsize=(2.8, 3.3)).gca()
+sf.plot.image(axes, ism, "ISM, with the mask", colorbar="photons")
+axes.contour(mask["x"], mask["y"], mask, [0.5], colors="cyan", linewidths=0.7)
+report.show()
 
 # %% [markdown]
-# ## The paper's metrics, read in two ways
+# ## Ten balanced groups of detector pairs
 #
-# For each bin and each maximum delay, every part of the data gives its own SOFISM image. A metric
-# is the parts' mean over their standard deviation, averaged over the features of the ISM image.
-#
-# The paper does not say whether its sum begins at zero delay. If that is left out, a wide bin loses
-# all blinking that is faster than itself. So take both readings.
+# The pairs are ranked by their signal in the mask, here in the first repeat and up to 180 µs. Then
+# they are dealt into $K$ = 10 groups, the brightest first and each to the dimmest group so far.
 
 # %%
-readings = {
-    "left out": data,
-    "kept": sf.correlate(scan, study.settings, bin_us=bins_us[0], zero_delay=True),
-}
+first = sf.pair_correlations(scan.first_repeat(), settings, delay_edges_us=[0, min(180, curve_us)])
+signal = first.where(mask).sum(["y", "x", "delay"], dtype=float)
+least = 1e-3 * abs(signal.values).max()  # so that the negative ones do not all go to one group
+group, totals = xr.zeros_like(signal, int).rename("group"), np.zeros(10)
+for pair in np.argsort(-signal.values.clip(least), kind="stable"):
+    group[pair] = totals.argmin()
+    totals[totals.argmin()] += max(signal.values[pair], least)
+
+axes = plt.figure(figsize=(4.4, 2.4)).gca()
+axes.plot(group + 1, signal, "_", ms=14)
+axes.set(xlabel="Group", ylabel="Each pair's signal (counts² / bin²)", xticks=range(1, 11))
+report.show()
+
+# %% [markdown]
+# ## Each group's image, for each maximum delay
+#
+# A pair's correlation ([Eq. 1](sparse_emitters.py)) is translated by minus the midpoint of its two
+# shifts (Eq. 2). Then the pairs of group $k$ are added, and the delays up to $d_\mathrm{max}$:
+#
+# $$G_k(\mathbf{r}, d_\mathrm{max}) = \sum_{(i,j) \in k}
+# \left[ w_0\, C_{ij}(\mathbf{r} + \vec\nu_{ij}, 0)
+# + \sum_{0 < \tau \leq d_\mathrm{max}} C_{ij}(\mathbf{r} + \vec\nu_{ij}, \tau) \right]$$
+#
+# The paper does not say what weight $w_0$ zero delay has, so we keep three:
+#
+# - At 0, two photons in the same bin are lost, and with them all blinking faster than a bin.
+# - At ½, each photon pair counts once.
+# - At 1, two photons in the same bin count twice, as $C_{ij}(0)$ and again as $C_{ji}(0)$.
+#
+# (In a large scan, `"auto"` adds neighbouring delays to save memory. The curves then have fewer
+# points.)
+
+# %%
+midpoint = (shift.sel(detector=first.i) + shift.sel(detector=first.j)) / 2  # Eq. 2
+zero_weight = xr.DataArray(np.float32([0, 0.5, 1]), {"zero_weight": [0, 0.5, 1]})
 
 
-def stability(scan):
-    each = [sf.measure.stability(scan, one, shift, bins_us) for one in readings.values()]
-    return xr.concat(each, "zero_delay").assign_coords(zero_delay=list(readings))
+def by_group(repeat, bin_us):
+    part = scan.part(repeats=range(repeat, repeat + 1))
+    C = sf.pair_correlations(part, settings, bin_us=bin_us, delay_edges_us="auto")
+    return sf.imaging.translate(C, -midpoint).isel(inside).groupby(group).sum(skipna=False)
 
 
-found = stability(scan)
-metrics = xr.Dataset({"S_pair": found["s_pair"]})
+def accumulated(curves):
+    later = curves.isel(delay=slice(1, None)).cumsum("delay")
+    return later + zero_weight * curves.sel(delay=0, drop=True)
+
+
+groups, scans = [], []
+for bin_us in bins_us:
+    curves = xr.concat([by_group(repeat, bin_us) for repeat in range(scan.repeats)], "repeat")
+    groups.append(accumulated(curves.mean("repeat")).assign_coords(bin_us=bin_us))
+    scans.append(accumulated(curves.sum("group")).assign_coords(bin_us=bin_us))
+G_k = xr.concat(groups, "bin_us", join="outer")  # (bin_us, pixel, group, delay, zero_weight)
+G_r = xr.concat(scans, "bin_us", join="outer")  # the same for each repeat, with all pairs
+
+one = G_k.isel(bin_us=0, zero_weight=0, pixel=len(rows) // 2).dropna("delay")
+axes = plt.figure(figsize=(4.4, 2.6)).gca()
+axes.plot(one["delay"], one.transpose("delay", "group"), lw=0.7)
+axes.set(
+    xlabel="Maximum delay (µs)", ylabel="$G_k$ (counts² / bin²)", title="Ten groups, one pixel"
+)
+report.show()
+
+# %% [markdown]
+# ## The stability metrics (Eqs. S11 to S14)
+#
+# $$\bar G = \frac{1}{K} \sum_{k=1}^K G_k, \qquad
+# \sigma_G = \sqrt{\frac{1}{K - 1} \sum_{k=1}^K \left[ G_k - \bar G \right]^2}, \qquad
+# S_\mathrm{pair} = \frac{\bar G}{\sigma_G}$$
+#
+# $S_\mathrm{rep}$ is the same ratio over the repeats' images $G_r$. Neither is a signal-to-noise
+# ratio: pairs share their photons, and repeats differ by bleaching.
+
+# %%
+mean, sigma = G_k.mean("group", skipna=False), G_k.std("group", ddof=1, skipna=False)  # S11, S12
+metrics = xr.Dataset({"S_pair": (mean / sigma).mean("pixel")})  # Eq. S13
 if scan.repeats > 1:
-    metrics["S_rep"] = found["s_rep"]
+    mean, sigma = G_r.mean("repeat", skipna=False), G_r.std("repeat", ddof=1, skipna=False)
+    metrics["S_rep"] = (mean / sigma).mean("pixel")  # Eq. S14
 
-# %% [markdown]
-# Neither metric is a signal-to-noise ratio: pairs share their photons, and repeats differ by
-# bleaching. A simulation can measure the same sample twice, and the two images then differ by noise
-# alone. Their mean is the signal, and their root-mean-square difference is √2 times the noise.
 
-# %%
-if study.simulated:
-    again = stability(study.fine_scan(overview, seed=seed + 2**32))
-    one, other = found["sofism"], again["sofism"]
-    noise = np.sqrt(((one - other) ** 2).mean("point") / 2)
-    metrics["true SNR"] = (one + other).mean("point") / 2 / noise
+def draw(name):
+    figure, panels = plt.subplots(1, 3, figsize=(10.4, 2.9), sharey=True)
+    titles = ["Zero delay left out", "Each photon pair once (weight ½)", "Zero delay at weight 1"]
+    colours = plt.cm.viridis(np.linspace(0, 0.85, len(bins_us)))
+    for axes, weight, title in zip(panels, zero_weight.values, titles, strict=True):
+        for bin_us, colour in zip(bins_us, colours, strict=True):
+            curve = metrics[name].sel(zero_weight=weight, bin_us=bin_us).dropna("delay")
+            axes.plot(curve["delay"], curve, color=colour, label=f"{bin_us:g} µs")
+            axes.plot(curve.idxmax(), curve.max(), "*", c=colour, ms=10, mec="w", mew=0.5, zorder=3)
+        axes.axvline(180, color="0.3", ls="--", lw=0.8)
+        axes.set(xlabel="Maximum delay (µs)", xlim=(0, None), title=title)
+    panels[0].set(ylabel=rf"$S_\mathrm{{{name[2:]}}}$", ylim=(min(0, metrics[name].min()), None))
+    panels[0].legend(title="Bin", title_fontsize=7.5, loc="lower right", ncols=2)
+    sf.plot.letters(panels, first="e" if name == "S_pair" else "a")
+    return figure
 
-beyond = "(g, h) Beyond the paper: the true signal-to-noise ratio, from two simulations."
-study.figure(
-    sf.paper.figures.stability(metrics, ["S_pair", "true SNR"], "efgh", paper["best_delay_us"]),
-    "fig3e",
-    f"""(e) S_pair, the stability across ten groups of detector pairs, in the scan of Fig. 4. Stars
-    mark each bin's optimum, and dashes the paper's. (f) The other reading of the paper, with zero
-    delay in the sum. {beyond if study.simulated else ""}""",
-)
+
+caption = """(e) The stability across ten groups of detector pairs. Stars mark each bin's optimum,
+and dashes the paper's 180 µs. (f, g) The same with zero delay in the sum, which the paper leaves
+open."""
+report.figure(draw("S_pair"), "fig3e", caption)
 if "S_rep" in metrics:
-    study.figure(
-        sf.paper.figures.stability(metrics, ["S_rep"]),
-        "figS5",
-        f"""(a) S_rep, the stability across {scan.repeats} repeats. Stars mark each bin's optimum.
-        (b) The other reading of the paper, with zero delay in the sum.""",
-    )
+    caption = f"The stability across {scan.repeats} repeats, drawn as in Fig. 3e–g."
+    report.figure(draw("S_rep"), "figS5", caption)
 
 # %% [markdown]
-# ## Which bin does best?
+# Which bin wins depends on the weight of zero delay. So agreement with the paper in panel e
+# confirms nothing by itself: it may only tell which weight the paper took.
 #
-# Compare the stars. The paper reports that shorter bins do better by both metrics, which also tells
-# which reading it took.
-
-# %%
-peaks = metrics.max("max_delay")
-best_bin = peaks.idxmax("bin_us")
-lead = 100 * (peaks.isel(bin_us=0) / peaks.isel(bin_us=-1) - 1)  # of the finest, over the coarsest
-blinking = data.attrs["verdict"] == "blinking"
-for name in metrics:
-    study.finding(
-        "figS5" if name == "S_rep" else "fig3",
-        f"The finest bin does best by {name}",
-        blinking and best_bin[name][0] == bins_us[0],
-        f"""Leaving out zero delay, which the paper does not state. Its lead over {bins_us[-1]:g} µs
-        is then {lead[name][0]:+.0f} %. With zero delay kept it is {lead[name][1]:+.0f} %, and
-        {best_bin[name][1]:g} µs does best.""",
-        claimed=name != "true SNR",
-    )
-study.finding(
-    "fig3",
-    "The paper's best bin favours leaving out zero delay",
-    blinking and best_bin["S_pair"][0] == bins_us[0] != best_bin["S_pair"][1],
-    "S_pair chooses {:g} µs without it, and {:g} µs with it.".format(*best_bin["S_pair"]),
-)
-
-# %% [markdown]
-# ## Which delay does best?
+# ## Audit
 #
-# Late delays add more noise than signal. From here on, zero delay is left out.
+# A simulation can scan the same sample twice, and the two images then differ by noise alone. The
+# audit takes the true signal-to-noise ratio from that. It also finds how the best delay scatters
+# between scans, scores the paper's claims, and writes `results.csv`.
 
 # %%
-usual = metrics.sel(zero_delay="left out")
-at_best_bin = {name: usual[name].sel(bin_us=best_bin[name][0].item()) for name in usual}
-best_delay = {name: float(curve.idxmax()) for name, curve in at_best_bin.items()}
-s_pair = at_best_bin["S_pair"].dropna("max_delay")
-at_papers = 100 * s_pair.sel(max_delay=paper["best_delay_us"], method="nearest") / s_pair.max()
-second = ""
-if study.simulated:
-    second = f"Other photons move it to {again['best_delay'][0, 0]:g} µs."
-study.finding(
-    "fig3",
-    "S_pair peaks at 180 µs",
-    blinking and abs(best_delay["S_pair"] / paper["best_delay_us"] - 1) < 0.1,
-    f"""It peaks at {best_delay["S_pair"]:g} µs; within 10 % of 180 counts as holding. But the peak
-    is flat: at 180 µs, S_pair has {at_papers:.1f} % of its height. {second}""",
-    claimed=True,
-)
-
-# %% [markdown]
-# The best delay follows the dye's slow time. Had the paper's fit an offset, its 8.5 and 115 µs
-# would be nearly the dye's own times. So scan such a dye too, and see which comes nearer to 180 µs.
-
-# %%
-if study.simulated:
-    faster = study.fine_scan(overview, dye={"times_us": paper["scanned_times_us"]})
-    other_us = float(sf.measure.stability(faster, data, shift)["best_delay"][0])
-    misses = abs(np.array([best_delay["S_pair"], other_us]) - paper["best_delay_us"])
-    study.finding(
-        "fig3",
-        "The paper's best delay favours a fit with no offset",
-        misses[0] < misses[1],
-        f"""S_pair peaks at {best_delay["S_pair"]:g} µs for the dye that this reading gives, and at
-        {other_us:g} µs for a dye whose own times are 8.5 and 115 µs. The paper has 180 µs.""",
-    )
-
-# %% [markdown]
-# ## Does the metric find the best image?
-
-# %%
-if study.simulated:
-    snr = usual["true SNR"]
-    reached = 100 * snr[usual["S_pair"].argmax(...)] / snr.max()
-    study.finding(
-        "fig3",
-        "S_pair's choice comes within 5 % of the best true signal-to-noise ratio",
-        reached > 95,
-        f"""Among sums without zero delay, it gives {reached:.1f} % of the best, which lies at
-        {best_delay["true SNR"]:g} µs. The best sum with zero delay is
-        {100 * (peaks["true SNR"][1].max() / snr.max() - 1):+.0f} % from that.""",
-    )
-
-# %% [markdown]
-# ## The numbers beside the paper's
-
-# %% jupyter={"source_hidden": true}
-study.add("fig3", "Photons in the scan of panel e", data["counts"].sum(), kind="input")
-for name in metrics:
-    item = "figS5" if name == "S_rep" else "fig3"
-    theirs = None if name == "true SNR" else paper["best_bin_us"]
-    study.add(item, f"Best bin by {name}", best_bin[name][0], unit="µs", paper=theirs)
-    study.add(item, f"Best bin by {name}, zero delay kept", best_bin[name][1], unit="µs")
-    theirs = paper["best_delay_us"] if name == "S_pair" else None
-    flat = f"The peak is flat: 180 µs gives {at_papers:.1f} % of it." if theirs else ""
-    study.add(item, f"Best delay by {name}", best_delay[name], unit="µs", paper=theirs, note=flat)
-if study.simulated:
-    study.add("fig3", "Best delay by S_pair, dye of 8.5 and 115 µs", other_us, unit="µs")
-    study.add("fig3", "True SNR at S_pair's choice, against the best", reached, unit="%")
-study.table()
-
-# %% [markdown]
-# ## Conclusion
-
-# %%
-study.conclude(
-    blinking and best_bin["S_pair"][0] == bins_us[0],
-    f"""With zero delay left out, S_pair is highest for a bin of {best_bin["S_pair"][0]:g} µs,
-    summed to {best_delay["S_pair"]:g} µs. The finest bin's lead over the coarsest is
-    {lead["S_pair"][0]:+.0f} %; with zero delay kept, it is {lead["S_pair"][1]:+.0f} %.""",
-)
+image = G_r.mean("repeat", skipna=False)
+report.audit(scan=scan, data=data, shift=shift, metrics=metrics, image=image, cells=cells)

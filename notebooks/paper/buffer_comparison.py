@@ -7,16 +7,17 @@
 # ---
 
 # %% [markdown]
-# # Is the blinking much the same in each switching buffer?
+# # Table 1, Figs. S3 and S4: does the buffer matter?
 #
-# The paper tries three mixtures of MEA and GLOXY, named by their shares of stock in % v/v: 2/5, 5/2
-# and 0/5. Its Table 1 and Fig. S3 find nearly the same times in all three, about 8 and 90 µs. Only
-# without MEA does the slow time fall with power, and the signal grow about linearly. In PBS
-# (Fig. S4) the dye bleaches fast and gives no SOFISM contrast.
+# The paper tries three switching buffers. Each is a mixture of mercaptoethylamine (MEA) and an
+# oxygen scavenger (GLOXY): "2/5" is 2 % MEA stock and 5 % GLOXY stock. Table 1 and Fig. S3 find
+# nearly the same times in all three, about 8 and 90 µs. Only without MEA does the slow time fall
+# with power, and the signal grow about linearly. In PBS (Fig. S4) the dye bleaches fast and gives
+# no SOFISM contrast.
 #
 # Unless `input_path` names scans, **the photons here are simulated**. The simulator knows no
-# chemistry: all of this is put into its recipes. So every row here is an input, and shows only
-# that the analysis recovers it.
+# chemistry: all of this is set in its recipes. So every result here is a simulation input, and
+# shows only that the analysis recovers it.
 
 # %% tags=["parameters"]
 powers_uw = [2.0, 3.0, 4.0, 5.0, 6.0]
@@ -29,7 +30,7 @@ max_delay_us = 180.0  # of the amplitudes, and of the images in Fig. S4
 bin_us = None  # type: float|None  2.5 in the paper
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
 highpass_hz = None  # type: float|None  250 in the paper; 0 is off
-sample_seed = 329  # draws the cell; this one was picked for what it shows
+sample_seed = 329  # draws the cell; this one was chosen by eye
 seed = 0  # draws the photons
 
 input_path = None  # scans of your own, labelled "buffer, power": {"2/5, 3 µW": path, ...}
@@ -46,235 +47,192 @@ output_dir = "output"
 import itertools
 import re
 
+import lmfit
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from skimage.filters import threshold_otsu
 
 import sofism_lib as sf
 
+sf.plot.use_style()
 if quick:
     powers_uw, scans_each, strip_repeats = sorted({min(powers_uw), max(powers_uw)}), 2, 1
     pixels, repeats = np.minimum(pixels, 20).tolist(), min(repeats, 3)
-study = sf.paper.Study("buffer_comparison", globals())
-paper = sf.paper.published("table1")
-own = study.own_scans()
-if unknown := set(compare or ()) - set(own):
-    raise sf.InputError(
-        f"compare names {sorted(unknown)}. Choose among input_path's labels, {list(own)}."
-    )
+buffers = {"2/5": "mea2_gloxy5", "5/2": "mea5_gloxy2", "0/5": "mea0_gloxy5", "PBS": "pbs"}
+grid, scans = {"step_nm": step_nm, "dwell_ms": dwell_ms}, {}
 
 
-def simulated(buffer, number, **acquisition):
-    name = "pbs" if buffer == "PBS" else "mea{}_gloxy{}".format(*buffer.split("/"))
-    return study.scan(seed=10_000 * seed + number, buffer=name, **acquisition)
+def simulate(buffer, number, **size):
+    how = {"seed": 10_000 * seed + number, "buffer": buffers[buffer]} | size | grid
+    return sf.simulate.scan("af647_cell", sample={"seed": sample_seed}, **how)
+
+
+if input_path:
+    for label, path in (input_path if isinstance(input_path, dict) else {"": input_path}).items():
+        scan = sf.read(path, **grid | {"clock_mhz": clock_mhz} | read_options)
+        scans[label or scan.name] = scan
+else:
+    runs = itertools.product(range(scans_each), list(buffers)[:3], powers_uw)
+    for number, (n, buffer, power) in enumerate(runs):
+        strip = {"pixels": strip_pixels, "repeats": strip_repeats, "power_uw": power}
+        scans[f"{buffer}, {power:g} µW, scan {n + 1}"] = simulate(buffer, number, **strip)
+if unknown := set(compare or ()) - set(scans if input_path else ()):
+    raise sf.InputError(f"compare names {sorted(unknown)}. Choose among input_path's labels.")
+if input_path:
+    compared = {label: scans[label] for label in compare or list(scans)[:2]}
+else:
+    size = {"pixels": pixels, "repeats": repeats}
+    compared = {name: simulate(name, 9000 + n, **size) for n, name in enumerate(["PBS", "0/5"])}
+report = sf.paper.Report("buffer_comparison", output_dir, seed, scans, needs="scan")
+
+
+def legend(label):
+    """Spell out a buffer's name."""
+    return sf.plot.plain(re.sub(r"^(\d+)/(\d+)", r"\1 % MEA, \2 % GLOXY", label))
 
 
 # %% [markdown]
-# ## Is a buffer needed at all?
+# ## Fig. S4: is a buffer needed at all?
 #
-# ISM needs only light, but SOFISM needs blinking. The curves are averaged over each scan's own
-# features, found by Otsu's threshold on its ISM image. Both SOFISM images get one colour scale,
-# since a scale of its own would blow noise up into a picture.
-
+# ISM needs only photons, but SOFISM needs blinking. The images are made as in
+# [Fig. 4](cell_sofism.py). Each curve is the mean over the features $F$ of the scan's own ISM
+# image:
+#
+# $$C^{(2)}_\mathrm{cross}(\tau) = \frac{1}{|F|}
+# \sum_{\mathbf{r} \in F} \sum_{i \neq j} C_{ij}(\mathbf{r}, \tau)$$
+#
+# Both SOFISM images get one colour scale, since a scale of its own would blow noise up into a
+# picture.
 
 # %%
-def imaged(label):
-    scan = own[label] if own else simulated(label, 9000 + pair.index(label))
-    data = sf.correlate(scan, study.settings)
-    shift = sf.imaging.measure_shifts(data, "paper")
-    images = sf.imaging.form_images(scan, data, shift, max_delay_us)
-    features = sf.measure.feature_mask(images["ism"])
-    inside = sf.correlate(scan, study.settings, mask=features)
-    images.update(inside[["correlation", "correlation_blocks"]] / features.sum())
-    return images.assign(left=100 * sf.measure.brightness(data)), sf.paper.noise_free(scan, data)
-
-
-pair = (compare or list(own)[:2]) if own else ["PBS", "0/5"]
-compared = sf.paper.for_each(imaged, {label: label for label in pair})
-results = {label: result for label, (result, _) in compared.items()}
-study.figure(
-    sf.paper.figures.pbs_and_buffer(results),
-    "figS4",
-    f"""ISM (top) and SOFISM to {max_delay_us:g} µs (bottom, on one colour scale) for
-    {" and ".join(results)}. Right: the cross-correlation of a mean pixel on the features, and the
-    counts of each repeat. {study.picked}""",
+settings = sf.paper.settings(
+    bin_us=bin_us, gate_ns=gate_ns, highpass_hz=highpass_hz, max_delay_us=max_delay_us
 )
 
-# %%
-signals = {label: sf.paper.early_signal(result, max_delay_us) for label, result in results.items()}
-if study.simulated:
-    share = 100 * signals["PBS"].value / signals["0/5"].value
-    study.finding(
-        "figS4",
-        "In PBS the dye bleaches fast and gives no SOFISM contrast",
-        share < 5 and results["PBS"]["left"][-1] < results["0/5"]["left"][-1],
-        f"""An assumed PBS. It gives {share:.1f} % of the buffer's signal, and keeps
-        {results["PBS"]["left"][-1]:.0f} % of its light against {results["0/5"]["left"][-1]:.0f}
-        %.""",
-        kind="input",
-        claimed=True,
-    )
+
+def on_features(scan):
+    result = sf.reconstruct(scan, settings)
+    features = result["ism"] > threshold_otsu(result["ism"].values)
+    inside = sf.correlate(scan, settings, mask=features)
+    kept = ["correlation", "correlation_blocks", "autocorrelation", "autocorrelation_blocks"]
+    return result.drop_dims("block").assign(inside[kept] / features.sum())
+
+
+curves = sf.paper.for_each(on_features, compared)
+widths = [1] * len(curves) + [1.3]
+layout = {"figsize": (0.6 + 2.2 * sum(widths), 6), "width_ratios": widths}
+figure, panels = plt.subplots(2, len(widths), **layout)
+pictures, (decay, fading) = panels[:, :-1], panels[:, -1]
+top = max(abs(float(result["sofism"].quantile(0.98))) for result in curves.values()) or 1
+for (upper, lower), (label, result) in zip(pictures.T, curves.items(), strict=True):
+    sf.plot.image(upper, result["ism"], f"ISM\n{legend(label)}", colorbar="photons")
+    sf.plot.image(lower, result["sofism"], colorbar="counts² / bin²", vmax=top)
+    decay.plot(result["delay"][1:], result["correlation"][1:], label=legend(label))
+    frames = result["frames"] / result.get("pooled", 1)  # a fast scan's frames are pooled
+    left = frames.sum(["y", "x"]) / frames[0].where(frames.notnull()).sum(["y", "x"])
+    fading.plot(result["repeat"] + 1, 100 * left, "o-", label=legend(label))
+decay.axhline(0, color="0.7", lw=0.6, zorder=0)
+decay.set(xlabel="Delay (µs)", ylabel="Cross (counts² / bin²)", box_aspect=0.78)
+fading.set(xlabel="Repeat", ylabel="Counts (% of repeat 1)", ylim=(0, None), box_aspect=0.78)
+fading.locator_params("x", integer=True)
+decay.legend()
+sf.plot.letters([*pictures.ravel(), decay, fading])
+caption = f"""ISM (top), and SOFISM to {max_delay_us:g} µs on one colour scale (bottom). Right: the
+mean cross-correlation on the features, and the counts of each repeat."""
+report.figure(figure, "figS4", caption)
 
 # %% [markdown]
-# ## Do the times depend on buffer and power?
+# ## Table 1: do the times depend on the buffer?
 #
-# Each scan's cross-correlation is summed over its pixels and fitted with two exponentials: plainly,
-# as in the paper, and allowing for the filter, which gives the dye's own times. The amplitude is
-# the curve's mean up to the maximum delay.
+# Each scan's cross-correlation is summed over its pixels, and gets the plain fit of
+# [Fig. 3b](scan_correlations.py):
+#
+# $$C(\tau) = a_1 e^{-\tau/\tau_\mathrm{fast}} + a_2 e^{-\tau/\tau_\mathrm{slow}}$$
+#
+# A fit is left out if the scan does not blink, if an amplitude is negative, or if its times cannot
+# be told apart. We take Table 1 to be the mean over all of a buffer's scans, at all powers.
 
 
 # %%
-def fitted(data):
-    row = {"amplitude": sf.paper.early_signal(data, max_delay_us).value}
-    for model in ("plain", "filtered"):
-        fit = sf.paper.fit(data, model=model, resamples=0).found
-        usable = fit.ok and data.attrs.get("verdict") != "no blinking"
-        row[f"{model} fast"], row[f"{model} slow"] = fit.times_us if usable else (np.nan, np.nan)
-    return row
+def two_exponentials(delay, a1, tau1, a2, tau2):
+    return a1 * np.exp(-delay / tau1) + a2 * np.exp(-delay / tau2)
 
 
-def measured(condition):
-    """Return a row for each scan of one buffer and power, and one row without noise."""
-    about, rows = {"buffer": condition[0], "power": condition[1]}, []
-    for scan in condition[2]:
-        data = sf.correlate(scan, study.settings)
-        rows.append(about | fitted(data))
-    truth = sf.paper.noise_free(scan, data)
-    return rows, about | fitted(truth) if truth else about
-
-
-# %% jupyter={"source_hidden": true}
-conditions = {}  # the buffer, the power in µW and the scans, under a label
-for label, scan in own.items():
-    parts = re.fullmatch(r"(.*?)[\s,]*\b(\d+\.?\d*)\s*[µμu]W\b.*", label)
+model = lmfit.Model(two_exponentials)
+results = sf.paper.for_each(lambda scan: sf.correlate(scan, settings), scans)
+rows = {}
+for label, data in results.items():
+    curve = data["correlation"][1:]
+    times = {"tau1": {"value": 10, "min": 0.01}, "tau2": {"value": 100, "min": 0.01}}
+    start = model.make_params(a1=float(curve[0]) / 2, a2=float(curve[0]) / 2, **times)
+    fit = model.fit(curve.values, start, delay=curve["delay"].values)
+    fast, slow = sorted(fit.best_values[name] for name in times)
+    positive = min(fit.best_values["a1"], fit.best_values["a2"]) > 0
+    if not (
+        data.attrs["verdict"] == "blinking" and positive and data.bin_us / 4 < fast < slow / 1.5
+    ):
+        fast = slow = np.nan
+    parts = re.fullmatch(r"(.*?)[\s,]*\b(\d+\.?\d*)\s*[µμu]W\b.*", label)  # "buffer, 3 µW"
     buffer, power = (parts[1] or "all", float(parts[2])) if parts else (label, np.nan)
-    conditions[label] = buffer, power, [scan]
-runs = [] if own else list(itertools.product(paper, powers_uw))
-for first, (buffer, power) in enumerate(runs):
-    size = {"pixels": strip_pixels, "repeats": strip_repeats, "power_uw": power}
-    numbers = range(first, scans_each * len(runs), len(runs))
-    scans = [simulated(buffer, number, **size) for number in numbers]
-    conditions[f"{buffer}, {power:g} µW"] = buffer, power, scans
+    amplitude = float(curve.loc[:max_delay_us].mean())
+    rows[label] = {
+        "buffer": buffer,
+        "power": power,
+        "fast": fast,
+        "slow": slow,
+        "signal": amplitude,
+    }
+print(f"The last fit, {label}:", fit.fit_report(show_correl=False), sep="\n")
 
-# %%
-found = sf.paper.for_each(measured, conditions).values()
-table = pd.DataFrame([row for rows, _ in found for row in rows])
-ideal = pd.DataFrame([row for _, row in found]).reindex(columns=table.columns)
-failed = table["plain slow"].isna().sum()
-strip = "" if own else " of {} × {} pixels and {} repeats".format(*strip_pixels, strip_repeats)
-study.figure(
-    sf.paper.figures.buffer_times(table),
-    "figS3",
-    f"""(a, b) Times of the plain bi-exponential fit against power, for each buffer (MEA/GLOXY).
-    Each dot is a scan{strip}. Boxes span the quartiles; fits that failed
-    ({failed} of {len(table)}) are left out. (c) Beyond the paper's figure: the cross-correlation's
-    mean to {max_delay_us:g} µs, whose trend the paper describes in its text. The axes are
-    logarithmic, and the dotted line is linear.""",
-)
+table = pd.DataFrame.from_dict(rows, orient="index")
+source = "Simulated photons, µs" if scans[label].simulated else "µs"
+means = table.groupby("buffer", sort=False)[["fast", "slow"]].agg(["mean", "std"])
+means.rename_axis(columns=[source, None]).round(1)
 
 # %% [markdown]
-# Table 1 is taken to be the mean over all of a buffer's scans, at all powers. On logarithmic axes,
-# the slope of the amplitude is its exponent.
-
-# %%
-times = table.groupby("buffer", sort=False)[["plain fast", "plain slow"]].mean()
-exponents = {}
-for buffer, group in table[(table["power"] > 0) & (table["amplitude"] > 0)].groupby("buffer"):
-    if group["power"].nunique() > 1:
-        exponents[buffer] = np.polyfit(np.log(group["power"]), np.log(group["amplitude"]), 1)[0]
-times.assign(exponent=pd.Series(exponents, dtype=float)).round(2)
-
-# %% jupyter={"source_hidden": true}
-each = ", ".join(
-    f"{fast:.1f}/{slow:.0f} µs in {buffer}" for buffer, (fast, slow) in times.iterrows()
-)
-if study.simulated:
-    study.finding(
-        "table1",
-        "Three buffers give nearly the same times",
-        all(
-            (abs(times.loc[name] - row["times_us"]) < row["spread_us"]).all()
-            for name, row in paper.items()
-        ),
-        f"Table 1 itself, within whose spreads they must lie: {each}.",
-        kind="input",
-        claimed=True,
-    )
-
-# %% jupyter={"source_hidden": true}
-if study.simulated and "0/5" in exponents:
-    slow = table[table["buffer"] == "0/5"].groupby("power")["plain slow"].mean()
-    study.finding(
-        "figS3",
-        "Without MEA, the slow time falls with power",
-        slow.iloc[-1] < slow.iloc[0],
-        f"""A law of power that is set from the figure. The time goes from {slow.iloc[0]:.0f} to
-        {slow.iloc[-1]:.0f} µs.""",
-        kind="input",
-        claimed=True,
-    )
-    study.finding(
-        "figS3",
-        "Without MEA, the signal is about linear in power",
-        abs(exponents["0/5"] - 1) < 0.25,
-        f"""Assumed laws of power, which were not solved for it. The exponent is
-        {exponents["0/5"]:.2f}, against {exponents["2/5"]:.2f} in 2/5; up to 1.25 counts as
-        linear.""",
-        kind="input",
-        claimed=True,
-    )
-
-# %% [markdown]
-# ## The numbers beside the paper's
+# ## Fig. S3: do they depend on the power?
 #
-# The errors come from the scatter between scans.
-
-
-# %% jupyter={"source_hidden": true}
-def add_time(item, quantity, column, theirs, **which):
-    """Record the mean of a column over the scans that are picked out by `which`."""
-    values, known = (
-        rows[(rows[list(which)] == pd.Series(which)).all(axis=1)][column] for rows in (table, ideal)
-    )
-    note = f"{values.isna().sum()} of {len(values)} fits failed." if values.isna().any() else ""
-    row = {"paper": theirs} if "plain" in column else {"why": "The dye's own time."}
-    row |= {"unit": "µs", "error": values.sem(), "truth": known.mean(), "note": note}
-    if len(values):
-        study.add(item, quantity, values.mean(), kind="input", **row)
-
-
-trend = sf.paper.published("figS3")
-for model, name in {"plain": "plain fit", "filtered": "filter-aware fit"}.items():
-    for buffer, (n, speed) in itertools.product(times.index, enumerate(("fast", "slow"))):
-        row = paper.get(buffer)
-        theirs = row and f"{row['times_us'][n]} ± {row['spread_us'][n]}"
-        add_time(
-            "table1", f"τ {speed}, {buffer}, {name}", f"{model} {speed}", theirs, buffer=buffer
-        )
-    for power, theirs in zip(trend["powers_uw"], trend["slow_without_mea_us"], strict=True):
-        quantity = f"τ slow, 0/5 at {power:g} µW, {name}"
-        add_time("figS3", quantity, f"{model} slow", theirs, buffer="0/5", power=power)
-
-# %% jupyter={"source_hidden": true}
-for buffer, exponent in exponents.items():
-    row = {"paper": "about 1" if buffer == "0/5" else None, "why": "The laws of power are assumed."}
-    study.add(
-        "figS3", f"Exponent of the signal against power, {buffer}", exponent, kind="input", **row
-    )
-for label, (result, truth) in compared.items():
-    row = {"unit": "counts² / bin²", "error": signals[label].error, "kind": "input"}
-    study.add("figS4", f"Mean cross-correlation on features, {label}", signals[label].value, **row)
-    known = truth and 100 * truth["counts_repeats"][-1] / truth["counts_repeats"][0]
-    row = {"unit": "%", "truth": known, "kind": "input"}
-    study.add("figS4", f"Counts left in the last repeat, {label}", result["left"][-1], **row)
-study.table()
-
-# %% [markdown]
-# ## Conclusion
+# Panel c shows the signal, the curve's mean up to the maximum delay, whose trend the paper
+# describes in its text. On logarithmic axes, its slope is the exponent $n$ in
+# $\mathrm{signal} \propto P^n$.
 
 # %%
-ratio = (times.max() / times.min()).max()
-study.conclude(
-    times.count().min() > 1 and ratio < 1.5,
-    f"""The paper's fit gives {each}. Between buffers the times differ by a factor of {ratio:.2f} at
-    most, where under 1.5 counts as much the same.""",
-)
+figure, (fast, slow, signal) = plt.subplots(1, 3, figsize=(8.6, 3.2))
+powers, exponents = np.unique(table["power"]), {}
+for n, (buffer, group) in enumerate(table.groupby("buffer", sort=False)):
+    place = np.searchsorted(powers, group["power"]) + 0.6 * ((n + 0.5) / len(means) - 0.5)
+    fast.plot(place, group["fast"], "o", color=f"C{n}", alpha=0.7, mew=0, label=legend(buffer))
+    slow.plot(place, group["slow"], "o", color=f"C{n}", alpha=0.7, mew=0)
+    group = group[(group["power"] > 0) & (group["signal"] > 0)]
+    if group["power"].nunique() > 1:
+        exponents[buffer], level = np.polyfit(np.log(group["power"]), np.log(group["signal"]), 1)
+        law = np.exp(level) * powers ** exponents[buffer]
+        signal.loglog(powers, law, color=f"C{n}", lw=0.8, label=f"n = {exponents[buffer]:.2f}")
+    signal.plot(group["power"], group["signal"], "o", color=f"C{n}", alpha=0.7, mew=0)
+ticks = ["not given" if np.isnan(power) else f"{power:g}" for power in powers]
+for axes, name in ((fast, "Fast"), (slow, "Slow")):
+    axes.set_xticks(range(len(powers)), ticks)
+    axes.set(xlabel="Power (µW)", ylabel=f"{name} time (µs)", xlim=(-0.6, len(powers) - 0.4))
+signal.set(xlabel="Power (µW)", ylabel="Signal (counts² / bin²)")
+if exponents:
+    signal.set_xticks(powers[powers > 0], [f"{power:g}" for power in powers[powers > 0]])
+    signal.yaxis.set(major_locator=plt.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+    signal.minorticks_off()
+    signal.legend()
+figure.legend(*fast.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+sf.plot.letters([fast, slow, signal])
+caption = f"""(a, b) Times of the plain bi-exponential fit. Each dot is one scan;
+{table["slow"].isna().sum()} of {len(table)} fits failed. (c) Beyond the paper: the signal, with the
+exponent n of its power law."""
+report.figure(figure, "figS3", caption)
+
+# %% [markdown]
+# ## Audit
+#
+# The audit adds a fit that allows for the filter, and the noise-free expectation of each time. It
+# scores the paper's claims, and writes `results.csv`.
+
+# %%
+found = {"table": table, "exponents": exponents, "results": results, "curves": curves}
+report.audit(scans=scans, compared=compared, **found, max_delay_us=max_delay_us)

@@ -7,29 +7,32 @@
 # ---
 
 # %% [markdown]
-# # Does SOFISM show more in a cell than ISM?
+# # Fig. 4: does SOFISM show more in a cell than ISM?
 #
-# The paper's Fig. 4 finds a region in a coarse scan of AF647-labelled microtubules, and scans it
-# finely. SOFISM separates features that ISM does not, and Fourier reweighting separates them
-# further. SOFISM's background is weaker, which the paper puts down to optical sectioning.
+# The paper finds a region in a coarse scan of AF647-labelled microtubules, and scans it finely.
+# SOFISM resolves features that ISM does not, and Fourier reweighting separates them further.
+# SOFISM's background is weaker, which the paper puts down to optical sectioning.
 #
 # Unless `input_path` names a scan, **the photons here are simulated**. The confocal width and the
-# blinking times are set from the paper. Nothing is set to give the findings.
+# blinking times are set from the paper. The field of view is chosen from the ground truth: it
+# holds two filaments that are just too close for ISM.
 
 # %% tags=["parameters"]
 power_uw = 3.0
 repeats = 5
 pixels = [64, 64]
+buffer = "standard"  # or "pbs", "mea2_gloxy5", "mea5_gloxy2", "mea0_gloxy5"
 epsilon = 0.3  # of the reweighting; the paper gives none
 max_delay_us = None  # type: float|None  by default the optimum of S_pair
 zero_delay = False  # whether the sum begins there; the paper does not say
+zero_delay_weight = None  # type: float|None  or its weight: 0.5 counts each photon pair once
 bin_us = None  # type: float|None  2.5 in the paper
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
 highpass_hz = None  # type: float|None  250 in the paper; 0 is off
-section_nm = None  # type: list[float]|None  [y0, x0, y1, x1]; by default chosen from the images
-region_nm = None  # type: tuple[float,float]|None  (y, x) in the coarse scan; by default chosen
-cells = 12  # how many unpicked cells to check the findings on
-sample_seed = 329  # draws the cell; this one was picked for what it shows
+section_nm = None  # type: list[float]|None  [y0, x0, y1, x1]; by default across two filaments
+region_nm = None  # type: tuple[float,float]|None  (y, x) in the coarse scan; by default around them
+cells = 12  # how many random cells to check the findings on
+sample_seed = 329  # draws the cell; this one was chosen by eye
 seed = 0  # draws the photons
 
 input_path = None  # a scan of your own: a file, a list of files or a folder
@@ -45,261 +48,213 @@ quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
-from pathlib import Path
-
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy.fft import dctn, idctn
 
 import sofism_lib as sf
 
+sf.plot.use_style()
 if quick:
     pixels, repeats, cells = np.minimum(pixels, 32).tolist(), min(repeats, 2), min(cells, 2)
-study = sf.paper.Study("cell_sofism", globals())
+grid, coarse = {"step_nm": step_nm, "dwell_ms": dwell_ms}, None
+if input_path:
+    scan = sf.read(input_path, **grid | {"clock_mhz": clock_mhz} | read_options)
+else:
+    cell = {"seed": seed, "buffer": buffer, "sample": {"seed": sample_seed}}
+    size = {"pixels": pixels, "repeats": repeats, "power_uw": power_uw} | grid
+    field_nm = np.multiply(pixels, step_nm or 50)
+    size["centre_nm"] = sf.paper.field_centre(field_nm, sample_seed, region_nm)
+    scan = sf.simulate.scan("af647_cell", **cell, **size)
+    overview = {"pixels": (100, 100), "step_nm": 200, "dwell_ms": 1, "power_uw": 0.1, "repeats": 1}
+    coarse = sf.simulate.scan("af647_cell", **cell, **overview)  # the paper's 20 µm in 10 s
+if coarse_path:
+    coarse = sf.read(coarse_path, **{"clock_mhz": clock_mhz} | read_options | dict.fromkeys(grid))
+report = sf.paper.Report("cell_sofism", output_dir, seed, scan, needs="scan")
 
 # %% [markdown]
-# ## From photons to images
+# ## What the earlier notebooks give
 #
-# Light bleaches the dye, so the search for a region is fast and dim: 20 µm in 10 s, at 0.1 µW. The
-# fine scan goes where that overview is most evenly filled with filaments.
+# `sf.reconstruct` runs the paper's whole method. We take three things from it: the counts, the
+# shifts $\vec\nu_i$ ([Fig. S2](pixel_reassignment.py)), and the maximum delay at which
+# $S_\mathrm{pair}$ peaks ([Fig. 3e](binning_stability.py)). The images we form ourselves.
 #
-# Its photons are gated against crosstalk, binned, filtered and correlated. Each detector sees the
-# sample from its own side, so its image is shifted. Each pair's correlation is summed up to the
-# best delay, moved back by the mean of its two shifts, and added.
+# ## The correlation of each pair at each pixel (Eqs. 1 and S4)
+#
+# $$C_{ij}(\mathbf{r}, \tau) = \frac{1}{N_t - \tau} \sum_{t=1}^{N_t - \tau}
+# \delta I_i(\mathbf{r}, t)\,\delta I_j(\mathbf{r}, t + \tau)$$
+#
+# [Fig. 2](sparse_emitters.py) writes this out, and [Fig. 3b](scan_correlations.py) the filter that
+# gives $\delta I$. `C` holds $C_{ij} + C_{ji}$ for $i < j$, corrected for dead time and averaged
+# over the repeats. (In a large scan, `"auto"` adds neighbouring delays to save memory.)
 
 # %%
-overview = study.overview()
-scan = study.fine_scan(overview)
-data = sf.correlate(scan, study.settings)
-shift = sf.imaging.measure_shifts(data, "paper")
-delay_us = sf.paper.choose_delay(scan, data, shift)
-images = sf.imaging.form_images(scan, data, shift, delay_us)
-print(*sf.summary(data), sep="\n")
-figure = sf.paper.figures.image_row(images, ["clsm", "ism", "sofism"], simulated=scan.simulated)
+settings = sf.paper.settings(bin_us=bin_us, gate_ns=gate_ns, highpass_hz=highpass_hz)
+zero = {"zero_delay": zero_delay, "zero_delay_weight": zero_delay_weight}
+optics = {"epsilon": epsilon, "bead": bead_path, "psf_fwhm_nm": psf_fwhm_nm}
+data = sf.reconstruct(scan, settings, max_delay_us=max_delay_us or "auto", **zero, **optics)
+shift, last_us = data["shift"], data.attrs["max_delay_us"]
+print(f"Verdict: {data.attrs['verdict']}. Maximum delay: {last_us:g} µs.")
+
+C = sf.pair_correlations(scan, settings, curve_us=last_us, delay_edges_us="auto")
+print(dict(C.sizes))
 
 # %% [markdown]
-# ## Does SOFISM separate more?
+# ## Pixel reassignment (Eqs. 2 and S9)
 #
-# SOFISM holds finer detail than it shows, and the paper's Eq. 3 lifts that detail with the transfer
-# function of a bead. But such a filter sharpens any image. So ISM goes through the same one, as a
-# control that needs no blinking.
+# A detector pair acts as one detector midway between the two, so its image is translated by minus
 #
-# The line is chosen on ISM alone, where it comes nearest to parting two features: a search through
-# a noisy image always finds a dip somewhere.
+# $$\vec\nu_{ij} = \frac{\vec\nu_i + \vec\nu_j}{2}$$
+#
+# For a cumulant of order $n$ it is the mean of $n$ shifts (Eq. S10), as in
+# [the third-order notebook](../third_order.py).
 
 # %%
-psf = sf.paper.ism_psf(scan, data, shift, seed)
-images = sf.paper.reweighted(images, psf, epsilon)
-section = sf.paper.pair_section(images, section_nm)
-truth = sf.paper.noise_free(scan, data, images)  # None for your own files
-truth = truth and sf.paper.reweighted(truth, psf, epsilon)
-dips = sf.paper.dips(images, section, truth)
-dip = {name: sf.paper.Estimate(one.value, one.error) for name, one in dips.items()}
-
-crossed = ""
-if study.simulated:
-    on_line = section.covers(scan.truth["emitter_y"], scan.truth["emitter_x"])
-    count = len(set(scan.truth["filament"].values[on_line]) - {-1})  # -1 is on no filament
-    crossed = f"""It crosses {count} filaments, and without noise SOFISM would dip by
-    {dips["sofism"].truth:.0f} % where ISM puts the valley."""
-
-# %%
-first = "Coarse scan" if overview else "Confocal image"
-study.figure(
-    sf.paper.figures.comparison(overview, images, section),
-    "fig4",
-    f"""(a) {first}. (b) Cross-section along the dashed line, from its dot, with bands of two
-    standard errors. A rule chose the line from ISM alone, and likewise the valley and peaks
-    (dotted) at which the dip is taken. {crossed} (c) ISM, (d) SOFISM summed to
-    {delay_us:g} µs, and (e) Fourier-reweighted SOFISM with ε = {epsilon:g}, from
-    {scan.repeats} × {scan.dwell_ms:.3g} ms on each pixel. (f) Beyond the paper: ISM through the
-    same reweighting. Negative pixels are shown as zero. Verdict: {data.attrs["verdict"]}.
-    {study.picked} {"The region was not." if study.picked and not region_nm else ""}""",
-)
-
-blinking = data.attrs["verdict"] == "blinking"
-caveat = "" if blinking else " With no blinking, SOFISM is noise."
-shown = "is lost in noise" if np.isnan(dips["sofism"].value) else f"dips by {dip['sofism']:.0f} %"
-separates = blinking and dip["sofism"].above(0) and dip["ism"].value <= 0
-study.finding(
-    "fig4",
-    "SOFISM separates features that ISM does not",
-    separates,
-    f"On this scan's line it {shown}, where ISM has {dip['ism']:.1f} %. {crossed}{caveat}",
-)
+midpoint = (shift.sel(detector=C.i) + shift.sel(detector=C.j)) / 2
+reassigned = sf.imaging.translate(C, -midpoint)
 
 # %% [markdown]
-# ## Is its background weaker?
+# ## The sum over pairs and delays
 #
-# Take the darkest quarter of the ISM image as background, and compare it with the features.
+# $$\mathrm{SOFISM}(\mathbf{r}) = \sum_{i \neq j} \sum_{\tau \leq \tau_\mathrm{max}} w(\tau)\,
+# C_{ij}(\mathbf{r} + \vec\nu_{ij}, \tau)$$
+#
+# The weight $w$ is 1, except at zero delay. To use only some pairs, change `pairs`. The coordinates
+# `data.element_y` and `data.element_x` give each detector's position in the array, in pitches.
 
 # %%
-ism_level = float(sf.paper.background(images["ism"], images["ism"]))
-level = sf.paper.Estimate.mean_of(sf.paper.background(images["sofism_stretches"], images["ism"]))
-study.finding(
-    "fig4",
-    "The background is weaker in SOFISM",
-    blinking and level.below(ism_level),
-    f"In this scan it is {level:.2f} % of the features, against {ism_level:.1f} % in ISM.{caveat}",
-)
+pairs = C["pair"]  # all of them
+weight = xr.where(C["delay"] == 0, data["delay_weight"][0].item(), 1).astype(C.dtype)
+each_pair = reassigned.dot(weight).sel(pair=pairs)  # sums over the delays
+counts = data["counts"].sel(detector=data["used"]) * scan.repeats / data["visits"].clip(min=1)
+images = xr.Dataset({"ism": sf.imaging.translate(counts, -shift).sum("detector")})
+images["sofism"] = each_pair.sum("pair", dtype=float)
 
-# %% [markdown]
-# ## Does that hold in cells that nobody picked?
-#
-# One cell proves little. Image others without noise, and choose each line by the same rule. Then
-# press the same cells flat into the focus. If SOFISM's background is still the weaker, that is no
-# sign of sectioning: a narrower PSF also lowers the flanks of nearby filaments.
-
-
-# %%
-def measured(ideal):
-    dips = sf.paper.bare_dips(ideal, sf.paper.pair_section(ideal))
-    levels = {name: sf.paper.background(ideal[name], ideal["ism"]) for name in ("ism", "sofism")}
-    return pd.concat({"dip": pd.Series(dips), "background": pd.Series(levels).map(float)})
-
-
-if study.simulated:
-    whole, flat = study.over_cells(measured), study.over_cells(measured, sample={"depth_nm": 0})
-    cell_dips = whole["dip"]
-    levels = pd.concat(
-        {"whole cells": whole["background"], "flat cells": flat["background"]}, axis=1
-    )
-    print(cell_dips.round().to_string())
-
-# %% [markdown]
-# ## Does it suppress light from out of focus?
-#
-# A test of sectioning must fail without such light. So dim a lone filament in two ways: move it out
-# of focus, or keep it in focus with fewer labels. Only the first should cost SOFISM more than ISM.
-
-# %%
-samples = {
-    "out of focus": {f"{z_nm} nm": {"z_nm": z_nm} for z_nm in (0, 500, 1000)},
-    "fewer labels": {f"{n} / µm": {"labels_per_um": n} for n in (40, 20, 10)},
+steps = {
+    "The brightest pair": each_pair[each_pair.sum(["y", "x"]).argmax(...)],
+    "All pairs, not reassigned": C.dot(weight).sel(pair=pairs).sum("pair"),
+    "All pairs, reassigned: SOFISM": images["sofism"],
 }
-if study.simulated:
-    rows = {}
-    for kind, series in samples.items():
-        for label, sample in series.items():
-            photons, ratio = sf.paper.filament_peak(seed, repeats, **sample)
-            rows[kind, label] = {"ism": photons, "ratio": ratio.value, "error": ratio.error}
-    filaments = pd.DataFrame(rows).T
-    filaments *= 100 / filaments.iloc[0][["ism", "ratio", "ratio"]].values  # of the first filament
-    study.figure(
-        sf.paper.figures.controls(cell_dips, levels, filaments),
-        "fig4_controls",
-        f"""Beyond the paper. (a) The dip in {cells} unpicked cells, without noise; below zero the
-        features are merged, and above 100 % the valley rings below zero. Past 150 % the axis is
-        logarithmic. (b) Their background, as
-        they are and with every label in focus. (c) A lone filament that is dimmed by defocus, or by
-        taking labels away, against the same in focus with 40 labels in 1 µm.""",
-    )
-
-# %% jupyter={"source_hidden": true}
-if study.simulated:
-    median = cell_dips.median()
-    parted = (cell_dips.gt(0).T & cell_dips["ism"].le(0)).sum(axis=1)
-    deeper = (cell_dips["sofism"] > cell_dips["ism_fr"]).sum()
-    study.finding(
-        "fig4",
-        "In most cells, SOFISM separates features that ISM does not",
-        parted["sofism"] > cells / 2,
-        f"""Without noise it does in {parted["sofism"]} of {cells} unpicked cells, with a median dip
-        of {median["sofism"]:.0f} %, or {median["sofism_fr"]:.0f} % if reweighted. But reweighted
-        ISM, which needs no blinking, does in {parted["ism_fr"]}, with {median["ism_fr"]:.0f} %. On
-        Fig. 4's own line it {"does" if separates else "does not"}: it {shown}.""",
-        claimed=True,
-    )
-    study.finding(
-        "fig4",
-        "In most cells, SOFISM dips deeper than reweighted ISM",
-        deeper > cells / 2,
-        f"""It does in {deeper} of {cells}. Reweighted SOFISM does in
-        {(cell_dips["sofism_fr"] > cell_dips["ism_fr"]).sum()}.""",
-    )
-
-# %% jupyter={"source_hidden": true}
-if study.simulated:
-    typical = levels.mean()
-    study.finding(
-        "fig4",
-        "The background is weaker even with no light out of focus",
-        typical["flat cells", "sofism"] < typical["flat cells", "ism"],
-        f"""In flat cells it is {typical["flat cells", "sofism"]:.1f} % in SOFISM and
-        {typical["flat cells", "ism"]:.1f} % in ISM. So a weaker background does not prove
-        sectioning.""",
-    )
-    dimmest = filaments.groupby(level=0, sort=False).last()
-    errors = np.hypot(dimmest["error"], dimmest["ratio"] * filaments["error"].iloc[0] / 100)
-    far, sparse = map(sf.paper.Estimate, dimmest["ratio"], errors)
-    study.finding(
-        "fig4",
-        "SOFISM suppresses light from out of focus more than ISM",
-        far.below(100) and not sparse.below(100),
-        f"""For each ISM photon, a filament 1 µm out of focus gives {far:.0f} % of the SOFISM
-        signal, and a dim one in focus {sparse:.0f} %. The weaker background alone would not
-        prove it.""",
-        claimed=True,
-    )
+for axes, title in zip(plt.subplots(1, 3, figsize=(7.4, 3.1))[1], steps, strict=True):
+    sf.plot.image(axes, steps[title], title, colorbar="counts² / bin²")
+report.show()
 
 # %% [markdown]
-# ## The numbers beside the paper's
-#
-# The truth is what the same steps give without noise. The images of your own scan are also saved,
-# in `cell_sofism.nc`.
-
-# %% jupyter={"source_hidden": true}
-titles = sf.plot.TITLES | {"ism_fr": "Reweighted ISM"}
-study.add("fig4", "Photons in the scan", data["counts"].sum(), kind="input")
-study.add("fig4", "Photons in the image", data["counts"][data["used"].values].sum(), kind="input")
-fixed = max_delay_us or data["used"].sum() < 5
-note = "It was not chosen from the data." if fixed else "The optimum of S_pair, as in Fig. 3e."
-theirs = sf.paper.published("fig3")["best_delay_us"]
-study.add("fig4", "Maximum delay", delay_us, unit="µs", paper=theirs, note=note)
-study.add_dips("fig4", dips)
-for name, value, error in (("ism", ism_level, None), ("sofism", level.value, level.error)):
-    quantity = f"Background against features, {titles[name]}"
-    known = truth and sf.paper.background(truth[name], images["ism"])
-    study.add("fig4", quantity, value, unit="%", error=error, truth=known)
-
-result = data.assign({name: image for name, image in images.items() if image.dims == ("y", "x")})
-result = result.assign(shift=shift).assign_attrs(max_delay_us=delay_us)
-if not study.simulated:
-    result.to_netcdf(Path(output_dir, "cell_sofism.nc"), engine="h5netcdf")
-
-# %% jupyter={"source_hidden": true}
-if study.simulated:
-    size, known = (
-        sf.paper.shift_errors(result, one, scan.truth["shift"])["size"]
-        for one in (shift, truth["shift"])
-    )
-    study.add("fig4", "Size of the shifts against the true ones", size, unit="%", truth=known)
-    for name, values in cell_dips.items():
-        why = "Where ringing brings a peak near zero, the dip runs away; see the median."
-        row = {"unit": "%", "why": why if name == "sofism_fr" else ""}
-        study.add_cells("fig4", f"Dip between two features, {titles[name]}", values, **row)
-    for (kind, name), values in levels.items():
-        study.add_cells("fig4", f"Background, {titles[name]}, {kind[:-6]}", values, unit="%")
-    counts = {"separates and ISM does not": parted["sofism"], "beats reweighted ISM": deeper}
-    for words, count in counts.items():
-        study.add("fig4", f"Unpicked cells in which SOFISM {words}", 100 * count / cells, unit="%")
-    for kind, one in zip(samples, (far, sparse), strict=True):
-        study.add(
-            "fig4", f"SOFISM for each ISM photon, {kind}", one.value, unit="%", error=one.error
-        )
-study.table()
-
-# %% [markdown]
-# ## Conclusion
+# The errors come from the library's version of this sum, which keeps eight time blocks apart: their
+# scatter is the noise. If you change a step above, the image is no longer the library's, and gets
+# no errors. (`by_repeat=True` gives you independent parts of your own.)
 
 # %%
-each = ", ".join(f"{titles[name]} {one:.0f} %" for name, one in dip.items())
-answer, elsewhere = separates, ""
-if study.simulated:
-    answer = parted["sofism"] > cells / 2
-    elsewhere = f"""SOFISM separates what ISM does not in {parted["sofism"]} of {cells} unpicked
-    cells, and dips deeper than reweighted ISM in {deeper}."""
-study.conclude(
-    answer,
-    f"""{elsewhere} On this scan's line the dips are: {each}. The background goes from
-    {ism_level:.0f} % of the features in ISM to {level.value:.0f} % in SOFISM.{caveat}""",
-)
+for name in ("ism", "sofism"):
+    if abs(images[name] - data[name]).max() < 1e-4 * abs(data[name]).max():
+        images[f"{name}_stretches"] = data[f"{name}_stretches"]
+
+# %% [markdown]
+# ## Fourier reweighting (Eq. 3)
+#
+# $$W(\mathbf{k}) = \frac{1}{\mathrm{OTF}_\mathrm{ISM}^2(\mathbf{k}) + \varepsilon}$$
+#
+# The optical transfer function (OTF) is that of a bead's ISM image. $W$ is scaled by
+# $1 + \varepsilon$ to keep the image's sum, and a cosine transform keeps opposite edges apart. Such
+# a filter sharpens any image. So ISM goes through it too, as a control that needs no blinking.
+
+# %%
+psf = sf.paper.ism_psf(scan, data, shift, seed)  # against radius; None if nothing tells it
+if psf is not None:
+    step = scan.step_nm or (1, 1)
+    ky, kx = (np.arange(n) / (2 * n * size) for n, size in zip(scan.shape, step, strict=True))
+    otf = sf.imaging.otf(psf, np.hypot(ky[:, None], kx))
+    W = (1 + epsilon) / (otf**2 + epsilon)
+    for name in [name for name in images if "_fr" not in name]:  # each image, and its time blocks
+        sharp = idctn(W * dctn(images[name].values, axes=(-2, -1)), axes=(-2, -1))
+        images[name.replace("ism", "ism_fr")] = images[name].copy(data=sharp)
+
+    axes = plt.figure(figsize=(4.4, 2.4)).gca()
+    axes.plot(kx, np.transpose([otf[0], W[0]]), label=["OTF of ISM", "W"])
+    axes.set(xlabel=f"Spatial frequency (1 / {C.x.units})", ylabel="Gain")
+    axes.legend()
+    report.show()
+
+# %% [markdown]
+# ## Does SOFISM resolve more?
+#
+# Take each image's profile across two filaments. With $P$ the lower of the two values at the
+# filaments, and $V$ the value midway between them,
+#
+# $$\mathrm{dip} = \frac{P - V}{\text{range of the three values and 0}}$$
+#
+# It lies within ±100 %, and is below zero where the two are merged. Its error is a jackknife over
+# the time blocks. For your own files there is no ground truth, and ISM alone chooses the line.
+
+# %%
+line = sf.paper.close_pair(scan, images["ism"], section_nm)
+titles = {"ism": "ISM", "sofism": "SOFISM"}
+if psf is not None:
+    titles |= {"sofism_fr": "Reweighted SOFISM", "ism_fr": "Reweighted ISM"}
+profiles = {name: line.section.of(images[name]) for name in titles}
+blocks = {n: [line.section.of(one) for one in images.get(f"{n}_stretches", [])] for n in titles}
+
+
+def dip(profile):
+    first, valley, second = np.interp(line.peak_valley_peak, profile["distance"], profile)
+    return 100 * (min(first, second) - valley) / np.ptp([0, first, valley, second])
+
+
+dips = pd.DataFrame({"dip": {name: dip(profiles[name]) for name in titles}, "error": np.nan})
+for name in (name for name in titles if blocks[name]):
+    without_each = [dip(profiles[name] - block) for block in blocks[name]]
+    dips.loc[name, "error"] = np.std(without_each) * np.sqrt(len(without_each) - 1)
+dips.rename(index=titles).round(1)
+
+# %% [markdown]
+# ## Fig. 4
+
+# %%
+figure = plt.figure(figsize=(8.2, 5.9))
+top, bottom = figure.add_gridspec(2, 1, height_ratios=[1.2, 1])
+first, across = top.subgridspec(1, 2, width_ratios=[1, 1.9]).subplots()
+seen = sf.correlate(coarse, method="paper", curve_us=5) if coarse else data
+confocal = seen["counts"].sel(detector=seen["used"]).sum("detector")
+sf.plot.image(first, confocal, "Coarse scan: CLSM" if coarse else "CLSM", colorbar="photons")
+if not (input_path or coarse_path):
+    y, x = (scan.truth["origin"] - coarse.truth["origin"]).values
+    first.add_patch(plt.Rectangle((x, y), C.x[-1].item(), C.y[-1].item(), fill=False, color="cyan"))
+
+pictures = bottom.subgridspec(1, len(titles)).subplots()
+for axes, (name, title) in zip(pictures, titles.items(), strict=True):
+    profile, peak = profiles[name], float(abs(profiles[name]).max()) or 1
+    (curve,) = across.plot(profile["distance"], profile / peak, label=title)
+    if blocks[name]:
+        band = 2 * np.std(blocks[name], axis=0, ddof=1) * np.sqrt(len(blocks[name]))
+        low, high = (profile - band) / peak, (profile + band) / peak
+        across.fill_between(profile["distance"], low, high, color=curve.get_c(), alpha=0.2, lw=0)
+    unit = "counts² / bin²" if "sofism" in name else "photons"
+    sf.plot.image(axes, images[name], title, colorbar=unit, vmax=1.6 * peak)
+    y, x = np.transpose([line.section.start, line.section.end])
+    axes.plot(x, y, "w--o", lw=0.9, ms=2.5, markevery=[0])
+for distance in line.peak_valley_peak[::2]:
+    across.axvline(distance, ymax=0.88, color="0.3", ls=":", lw=1)
+across.axhline(0, color="0.7", lw=0.6)
+across.set(xlabel=f"Distance ({C.x.units})", ylabel="Normalised signal", ylim=(None, 1.45))
+across.legend(loc="upper center", ncols=4, columnspacing=0.9, handlelength=1, borderaxespad=0)
+sf.plot.letters([first, across, *pictures])
+caption = f"""(a) The overview. (b) Profiles along the dashed line, from its dot, ± 2 standard
+errors. {line.chosen} Dotted lines mark the two. (c–e) {scan.repeats} × {scan.dwell_ms:.3g} ms on
+each pixel, delays to {last_us:g} µs, ε = {epsilon:g}. (f) Beyond the paper: ISM through the same
+filter. Verdict: {data.attrs["verdict"]}."""
+report.figure(figure, "fig4", caption)
+if input_path:
+    data.assign(images).to_netcdf(f"{output_dir}/cell_sofism.nc", engine="h5netcdf")
+
+# %% [markdown]
+# ## Audit
+#
+# One chosen pair proves little. The audit measures the dip across pairs of filaments in random
+# cells, compares the backgrounds, and tests the optical sectioning on a lone filament. It scores
+# the paper's claims, and writes `results.csv`.
+
+# %%
+found = {"images": images, "line": line, "dips_found": dips, "psf": psf}
+report.audit(scan=scan, data=data, **found, epsilon=epsilon, cells=cells)

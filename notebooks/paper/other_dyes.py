@@ -7,15 +7,15 @@
 # ---
 
 # %% [markdown]
-# # Does it work with other dyes?
+# # Fig. 5: does it work with other dyes?
 #
-# The paper's Fig. 5 images microtubules labelled with CF568 and with AF555, at 532 nm. Each gets
-# its own maximum delay from S_pair: 92.5 and 140 µs. Both give a SOFISM image, and CF568's is
+# The paper images microtubules labelled with CF568 and with AF555, at 532 nm. Each gets its own
+# maximum delay from $S_\mathrm{pair}$: 92.5 and 140 µs. Both give a SOFISM image, and CF568's is
 # noisier.
 #
 # Unless `input_path` names scans, **the photons here are simulated**. The paper gives no kinetics
 # for these dyes, so their brightness and blinking are assumed. That both work, and that CF568 is
-# noisier, are therefore inputs. Only your own scans can tell whether a real dye works.
+# noisier, are therefore simulation inputs. Only your own scans can tell whether a real dye works.
 
 # %% tags=["parameters"]
 repeats = 4
@@ -25,8 +25,8 @@ max_delay_us = None  # type: float|None  by default each dye's optimum of S_pair
 bin_us = None  # type: float|None  2.5 in the paper
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
 highpass_hz = None  # type: float|None  250 in the paper; 0 is off
-section_nm = None  # type: list[float]|None  [y0, x0, y1, x1]; by default chosen for each dye
-sample_seed = 329  # draws the cell; this one was picked for what it shows
+section_nm = None  # type: list[float]|None  [y0, x0, y1, x1]; by default across two filaments
+sample_seed = 329  # draws the cell; this one was chosen by eye
 seed = 0  # draws the photons
 
 input_path = None  # a scan of your own, or several as {"dye": path, ...}
@@ -41,82 +41,118 @@ quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
+from skimage.filters import threshold_otsu
 
 import sofism_lib as sf
 
+sf.plot.use_style()
 if quick:
     pixels, repeats = np.minimum(pixels, 36).tolist(), 1
-study = sf.paper.Study("other_dyes", globals())
-paper = sf.paper.published("fig5")["best_delay_us"]
-scans = study.own_scans() or {
-    dye: study.scan(f"{dye.lower()}_cell", seed=100 * seed + number)
-    for number, dye in enumerate(paper)
-}
+grid, scans = {"step_nm": step_nm, "dwell_ms": dwell_ms}, {}
+if input_path:
+    for dye, path in (input_path if isinstance(input_path, dict) else {"": input_path}).items():
+        scan = sf.read(path, **grid | {"clock_mhz": clock_mhz} | read_options)
+        scans[dye or scan.name] = scan
+else:
+    size = {"pixels": pixels, "repeats": repeats} | grid
+    for n, (dye, recipe) in enumerate({"CF568": "cf568_cell", "AF555": "af555_cell"}.items()):
+        scans[dye] = sf.simulate.scan(
+            recipe, seed=100 * seed + n, sample={"seed": sample_seed}, **size
+        )
+report = sf.paper.Report("other_dyes", output_dir, seed, scans, needs="scan")
 
 # %% [markdown]
 # ## The same steps for each dye
 #
-# The steps are those of `cell_sofism`. Each dye blinks at its own pace, so each gets its own
-# maximum delay. The shifts and the PSF are measured afresh too, since they depend on the
-# wavelength. The line across two close features is chosen on ISM alone, so that noise in SOFISM
-# cannot draw it.
+# `sf.reconstruct` takes the steps that the earlier notebooks write out: the
+# [shifts](pixel_reassignment.py), the [optimum of the stability metric](binning_stability.py), and
+# [Eqs. 1 and 2](cell_sofism.py). Each dye blinks at its own pace, so each gets its own maximum
+# delay:
+#
+# $$\tau_\mathrm{max} = \mathrm{argmax}\; S_\mathrm{pair}(d_\mathrm{max})$$
 
 # %%
-analysed = sf.paper.for_each(study.analyse, scans)
-results = {dye: result for dye, (result, _) in analysed.items()}
-sections = {dye: sf.paper.pair_section(result, section_nm) for dye, result in results.items()}
-delays = ", ".join(f"{one.attrs['max_delay_us']:g} µs for {dye}" for dye, one in results.items())
-assumed = "The paper has 92.5 and 140 µs; the delay follows the blinking times, which are assumed."
-study.figure(
-    sf.paper.figures.dyes(results, sections),
-    "fig5",
-    f"""ISM, SOFISM and Fourier-reweighted SOFISM (ε = {epsilon:g}) for each dye, and the
-    cross-section along the dashed line, from its dot, with bands of two standard errors. The
-    maximum delay is {delays}. {assumed if study.simulated else ""} {study.picked}""",
-)
+settings = sf.paper.settings(
+    bin_us=bin_us, gate_ns=gate_ns, highpass_hz=highpass_hz, max_delay_us=max_delay_us
+).replace(epsilon=epsilon, bead=bead_path, psf_fwhm_nm=psf_fwhm_nm)
+results = sf.paper.for_each(lambda scan: sf.reconstruct(scan, settings), scans)
+
+if chosen := {dye: result for dye, result in results.items() if "s_pair" in result}:
+    axes = plt.figure(figsize=(4.4, 2.6)).gca()
+    for dye, result in chosen.items():
+        axes.plot(result["max_delay"], result["s_pair"], label=sf.plot.plain(dye))
+        axes.plot(result.max_delay_us, result["s_pair"].max(), "k*", ms=8)
+    axes.set(xlabel="Maximum delay (µs)", ylabel=r"$S_\mathrm{pair}$")
+    axes.legend()
+    report.show()
 
 # %% [markdown]
-# A wiggle that stays inside its band is noise, however much it looks like a peak.
-#
 # ## How noisy is each?
 #
-# The signal-to-noise ratio is the image's mean over its standard error, on the features of ISM.
+# The signal-to-noise ratio is the image's mean over the root mean square of its standard error
+# $\sigma$, in the mask of ISM's features:
+#
+# $$\mathrm{SNR} = \langle \mathrm{SOFISM} \rangle \,/\, \sqrt{\langle \sigma^2 \rangle}$$
 
 # %%
-verdicts = pd.DataFrame({dye: sf.measure.judge(result) for dye, result in results.items()}).T
-snr = verdicts["snr"]
-works = (verdicts["verdict"] == "blinking") & (snr > 1)
-verdicts[["verdict", "snr"]]
-
-# %%
-if {"CF568", "AF555"} <= set(results):
-    ratios = f"The signal-to-noise ratios are {snr['CF568']:.1f} and {snr['AF555']:.1f}."
-    grounds = "Assumed brightness and blinking. " if study.simulated else ""
-    both, noisier = works["CF568"] and works["AF555"], snr["CF568"] < snr["AF555"]
-    how = {"kind": "input", "claimed": True}
-    study.finding("fig5", "CF568 and AF555 give SOFISM images too", both, grounds + ratios, **how)
-    study.finding("fig5", "CF568 is noisier than AF555", noisier, grounds + ratios, **how)
+snr = {}
+for dye, result in results.items():
+    inside = result[["sofism", "sofism_error"]].where(
+        result.ism > threshold_otsu(result.ism.values)
+    )
+    snr[dye] = float(inside["sofism"].mean() / np.sqrt((inside["sofism_error"] ** 2).mean()))
+    print(f"{dye}: {result.attrs['verdict']}, SNR {snr[dye]:.1f}")
 
 # %% [markdown]
-# ## The numbers beside the paper's
-
-# %% jupyter={"source_hidden": true}
-for dye, (result, truth) in analysed.items():
-    delay_us, why = result.attrs["max_delay_us"], "It follows from kinetics that are assumed."
-    study.add("fig5", f"Maximum delay, {dye}", delay_us, unit="µs", paper=paper.get(dye), why=why)
-    note = f"Verdict: {verdicts['verdict'][dye]}."
-    study.add("fig5", f"Signal-to-noise ratio, {dye}", snr[dye], kind="input", note=note)
-    study.add_dips("fig5", sf.paper.dips(result, sections[dye], truth), dye)
-study.table()
-
-# %% [markdown]
-# ## Conclusion
+# ## Fig. 5
+#
+# The PSF depends on the wavelength, so each dye gets its own for [Eq. 3](cell_sofism.py). A wiggle
+# that stays inside its band is noise, however much it looks like a peak.
 
 # %%
-each = [
-    f"{dye} gives {'an' if works[dye] else 'no'} image (signal to noise {snr[dye]:.1f})."
-    for dye in results
-]
-study.conclude(works.all(), f"{' '.join(each)} The maximum delay is {delays}.")
+psfs, lines = {}, {}
+for dye, scan in scans.items():
+    psfs[dye] = sf.paper.ism_psf(scan, results[dye], results[dye]["shift"], seed)
+    results[dye] = sf.paper.reweighted(results[dye], psfs[dye], epsilon)
+    lines[dye] = sf.paper.close_pair(scan, results[dye]["ism"], section_nm)
+
+titles = {"ism": "ISM", "sofism": "SOFISM", "sofism_fr": "Reweighted SOFISM"}
+layout = {"figsize": (9.2, 0.2 + 2.5 * len(scans)), "width_ratios": [1, 1, 1, 1.5]}
+figure, panels = plt.subplots(len(scans), 4, squeeze=False, **layout)
+for (*pictures, across), (dye, result) in zip(panels, results.items(), strict=True):
+    section = lines[dye].section
+    for axes, (name, title) in zip(pictures, titles.items(), strict=True):
+        if name not in result:  # nothing tells the PSF
+            axes.axis("off")
+            continue
+        sf.plot.image(axes, result[name], colorbar="photons" if name == "ism" else "counts² / bin²")
+        y, x = np.transpose([section.start, section.end])
+        axes.plot(x, y, "w--o", lw=0.9, ms=2.5, markevery=[0])
+        profile, band = section.of(result[name]), 2 * section.error_of(result[f"{name}_stretches"])
+        peak = float(abs(profile).max()) or 1
+        (curve,) = across.plot(profile["distance"], profile / peak, label=title)
+        low, high = (profile - band) / peak, (profile + band) / peak
+        across.fill_between(profile["distance"], low, high, color=curve.get_c(), alpha=0.2, lw=0)
+    for distance in lines[dye].peak_valley_peak[::2]:
+        across.axvline(distance, ymax=0.88, color="0.3", ls=":", lw=1)
+    pictures[0].set_ylabel(sf.plot.plain(dye), fontweight="bold", size=10)
+    across.set(xlabel=f"Distance ({result.x.units})", ylabel="Normalised signal")
+    across.set_ylim(top=1.2 * across.get_ylim()[1])
+    across.legend(loc="upper center", ncols=3, columnspacing=0.7, handlelength=1, borderaxespad=0)
+sf.plot.letters(panels)
+delays = " and ".join(f"{result.max_delay_us:g}" for result in results.values())
+how = " ".join(dict.fromkeys(line.chosen for line in lines.values()))
+caption = f"""The images of each dye, with delays to {delays} µs and ε = {epsilon:g}, and profiles
+as in Fig. 4. {how} {"" if input_path else "Both dyes' brightness and blinking are assumed."}"""
+report.figure(figure, "fig5", caption)
+
+# %% [markdown]
+# ## Audit
+#
+# The audit measures each [dip](cell_sofism.py) beside its noise-free expectation, scores the
+# paper's claims, and writes `results.csv`.
+
+# %%
+report.audit(scans=scans, results=results, lines=lines, psfs=psfs, snr=snr, epsilon=epsilon)

@@ -7,11 +7,11 @@
 # ---
 
 # %% [markdown]
-# # Does each step make a microtubule narrower?
+# # Fig. S6 and Table S1: does each step make a microtubule narrower?
 #
-# With Gaussian spots, reassignment, the correlation and Fourier reweighting can each gain √2.
-# Across one microtubule, the paper's Fig. S6 and Table S1 measure 451 nm (CLSM), 342 nm (ISM), 242
-# nm (SOFISM) and 197 nm (reweighted).
+# With Gaussian PSFs, pixel reassignment, the correlation and Fourier reweighting can each gain √2.
+# Across one microtubule, the paper measures a full width at half maximum (FWHM) of 451 nm in the
+# confocal (CLSM) image, 342 nm in ISM, 242 nm in SOFISM and 197 nm after reweighting.
 #
 # Unless `input_path` names a scan, **the photons here are simulated**. The optics are set so that a
 # filament in a cell is 451 nm wide on average. The three gains are not set.
@@ -21,14 +21,15 @@ epsilon = 0.3  # of the reweighting; the paper gives none
 power_uw = 5.0
 repeats = 5
 pixels = [64, 64]
+buffer = "standard"  # or "pbs", "mea2_gloxy5", "mea5_gloxy2", "mea0_gloxy5"
 max_delay_us = None  # type: float|None  by default the optimum of S_pair
 bin_us = None  # type: float|None  2.5 in the paper
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
 highpass_hz = None  # type: float|None  250 in the paper; 0 is off
 most_sections = 8
 sections_nm = None  # type: list[list[float]]|None  each [y0, x0, y1, x1]; by default chosen
-cells = 12  # how many unpicked cells to measure the gains on
-sample_seed = 329  # draws the cell; this one was picked for what it shows
+cells = 12  # how many random cells to measure the gains on
+sample_seed = 329  # draws the cell; this one was chosen by eye
 seed = 0  # draws the photons
 
 input_path = None  # a scan of your own: a file, a list of files or a folder
@@ -43,208 +44,159 @@ quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
-from functools import partial
-
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 import sofism_lib as sf
 
+sf.plot.use_style()
 if quick:
     pixels, repeats, cells = np.minimum(pixels, 48).tolist(), 1, min(cells, 2)
-study = sf.paper.Study("resolution", globals())
-paper = sf.paper.published("tableS1")
-scan = study.scan()
+grid = {"step_nm": step_nm, "dwell_ms": dwell_ms}
+if input_path:
+    scan = sf.read(input_path, **grid | {"clock_mhz": clock_mhz} | read_options)
+else:
+    size = {"pixels": pixels, "repeats": repeats, "power_uw": power_uw} | grid
+    scan = sf.simulate.scan(
+        "af647_cell", seed=seed, buffer=buffer, sample={"seed": sample_seed}, **size
+    )
+report = sf.paper.Report("resolution", output_dir, seed, scan, needs="scan")
 
 # %% [markdown]
 # ## Four images from the same photons
 #
-# The steps are those of `cell_sofism`. The widths are taken wherever a narrow filament runs alone,
-# at half of its peak above zero. The places are chosen on CLSM and ISM only: a choice on SOFISM
-# would pick those where noise narrows it.
+# `sf.reconstruct` and `reweighted` take the steps that [Fig. 4](cell_sofism.py) writes out: Eqs. 1
+# to 3. The widths are taken wherever a narrow filament runs alone. Those lines are chosen on CLSM
+# and ISM only, since a choice on SOFISM would pick the places where noise narrows it.
 
 # %%
-images, truth = study.analyse(scan)
-sections = [sf.paper.Section.between(ends, images["ism"]) for ends in sections_nm or ()]
+settings = sf.paper.settings(
+    bin_us=bin_us, gate_ns=gate_ns, highpass_hz=highpass_hz, max_delay_us=max_delay_us
+).replace(epsilon=epsilon, bead=bead_path, psf_fwhm_nm=psf_fwhm_nm)
+data = sf.reconstruct(scan, settings)
+psf = sf.paper.ism_psf(scan, data, data["shift"], seed)
+images = sf.paper.reweighted(data, psf, epsilon)
+titles = {"clsm": "CLSM", "ism": "ISM", "sofism": "SOFISM", "sofism_fr": "Reweighted SOFISM"}
+titles = {name: title for name, title in titles.items() if name in images}
+
+sections = [sf.paper.close_pair(scan, images["ism"], ends).section for ends in sections_nm or ()]
 sections = sections or sf.paper.lone_sections(images, most_sections)
 if not sections:
     raise sf.InputError(f"{scan.name}: no narrow feature stands alone in it. Give sections_nm.")
-table = sf.paper.widths(images, sections)
-study.figure(
-    sf.paper.figures.resolution(images, sections, table),
-    "figS6",
-    f"""(a–d) Four images of one measurement{f" at {power_uw:g} µW" if study.simulated else ""};
-    SOFISM is summed to {images.attrs["max_delay_us"]:g} µs, and reweighted with ε = {epsilon:g}.
-    (e) Cross-section along the dashed line, from its dot, with bands of two standard errors. (f)
-    Beyond the paper: mean gain and its standard error over the {len(sections)} sections marked in
-    (b). Verdict: {images.attrs["verdict"]}. {study.picked}""",
-)
+profiles = {name: [section.of(images[name]) for section in sections] for name in titles}
 
 # %% [markdown]
+# ## The full width at half maximum
+#
+# From the peak, walk down each flank to half of its height $h$ above a baseline $b$:
+#
+# $$\mathrm{FWHM} = x_+ - x_-, \qquad I(x_\pm) = b + h / 2$$
+#
+# The paper names no baseline. With $b$ = 0, an image that has less background also seems narrower.
+# So we measure again above the local background: the mean of the lowest values on the two sides.
+
+
+# %%
+def fwhm(profile, baseline=0.0):
+    x, height = profile["distance"].values, profile.values - baseline
+    top, ends = height.argmax(), []
+    for flank in (np.s_[top::-1], np.s_[top:]):
+        n = np.argmax(height[flank] < height[top] / 2)  # the first sample below half, or 0 if none
+        around = [n, n - 1]
+        ends.append(
+            np.interp(height[top] / 2, height[flank][around], x[flank][around]) if n else np.nan
+        )
+    return ends[1] - ends[0]
+
+
+def background(profile):
+    middle = profile.size // 2
+    return max(float(profile[:middle].min() + profile[middle:].min()) / 2, 0)
+
+
+widths = pd.DataFrame({name: map(fwhm, each) for name, each in profiles.items()})
+above_background = pd.DataFrame(
+    {name: [fwhm(one, background(one)) for one in each] for name, each in profiles.items()}
+)
+
+one, unit = profiles["ism"][0], images["x"].attrs["units"]
+axes = plt.figure(figsize=(5.4, 2.6)).gca()
+axes.plot(one["distance"], one, "k")
+for baseline, label, colour in ((0, "zero", "C0"), (background(one), "background", "C1")):
+    label = f"{label}: {fwhm(one, baseline):.3g} {unit}"
+    axes.axhline((float(one.max()) + baseline) / 2, color=colour, label=label)
+    axes.axhline(baseline, color=colour, ls=":")
+axes.set(xlabel=f"Distance ({unit})", ylabel="ISM (photons)")
+axes.legend(title="FWHM above", title_fontsize=7.5, loc="upper left")
+report.show()
+
+# %% [markdown]
+# ## Table S1
+#
+# A step gain is the ratio of two consecutive widths, and a total gain the ratio to CLSM's. Each is
+# a mean over the lines.
+
+# %%
+gains = widths.rdiv(widths["clsm"], axis=0)
+gains_above_background = above_background.rdiv(above_background["clsm"], axis=0)
+table = {f"FWHM ({unit})": widths, "Step gain": widths.shift(axis=1) / widths, "Total gain": gains}
+table["Total gain, background subtracted"] = gains_above_background
+source = "Simulated photons" if scan.simulated else "Measured photons"
+table = pd.DataFrame({column: values.mean() for column, values in table.items()})
+table.rename(index=titles).rename_axis(columns=source).round(2)
+
+# %% [markdown]
+# ## Fig. S6
+#
 # Reweighting narrows any peak, but digs a trench beside it. So its gain means little without that
 # undershoot.
 
 # %%
-mean, error = table.mean(), table.sem()
-names = list(table["fwhm_nm"])
-steps = {name: sf.paper.Estimate.mean_of(table["step_gain", name].dropna()) for name in names[1:]}
-gains = ", ".join(f"{sf.plot.TITLES[name]} by {gain:.2f}" for name, gain in steps.items())
-narrows = images.attrs["verdict"] == "blinking" and all(gain.above(1) for gain in steps.values())
-study.finding(
-    "tableS1",
-    "Each step narrows the filament",
-    narrows,
-    f"In this scan: {gains}. The last undershoots by {mean['undershoot', names[-1]]:.0f} %.",
-)
+figure = plt.figure(figsize=(7.8, 5.6))
+top, bottom = figure.add_gridspec(2, 1, height_ratios=[1, 1.15])
+pictures = top.subgridspec(1, len(titles)).subplots()
+across, ladder = bottom.subgridspec(1, 2, width_ratios=[1.25, 1]).subplots()
+for axes, name, colour in zip(pictures, titles, ("0.5", "C0", "C1", "C2"), strict=False):
+    sf.plot.image(axes, images[name], colorbar="counts² / bin²" if "sofism" in name else "photons")
+    y, x = np.transpose([sections[0].start, sections[0].end])
+    axes.plot(x, y, "w--o", lw=0.9, ms=2.5, markevery=[0])
+    profile, peak = profiles[name][0], float(abs(profiles[name][0]).max()) or 1
+    across.plot(profile["distance"], profile / peak, color=colour, label=titles[name])
+    if name != "clsm":
+        band = 2 * sections[0].error_of(images[f"{name}_stretches"])
+        low, high = (profile - band) / peak, (profile + band) / peak
+        across.fill_between(profile["distance"], low, high, color=colour, alpha=0.2, lw=0)
+for section in sections[1:]:
+    pictures[1].plot(*np.transpose([section.start, section.end])[::-1], "w", lw=0.5, alpha=0.6)
+across.axhline(0, color="0.7", lw=0.6)
+across.set(xlabel=f"Distance ({unit})", ylabel="Normalised signal", ylim=(None, 1.35))
+across.legend(loc="upper center", ncols=4, columnspacing=0.9, handlelength=1, borderaxespad=0)
+
+n = np.arange(len(titles))
+ladder.plot(n, np.sqrt(2) ** n, "_", color="0.5", ms=18, mew=1.2, label="theory")
+ladder.plot(n - 0.15, [1, 1.32, 1.86, 2.29][: n.size], "ks", label="paper")
+ladder.errorbar(n, gains.mean(), gains.sem(), fmt="C1o", capsize=2, label="this scan")
+bare = gains_above_background
+look = {"fmt": "C1o", "mfc": "w", "capsize": 2, "label": "background subtracted"}
+ladder.errorbar(n + 0.15, bare.mean(), bare.sem(), **look)
+ladder.set_xticks(n, [title.replace(" ", "\n") for title in titles.values()])
+ladder.set(ylabel="Gain over CLSM", xlim=(-0.5, n.size - 0.5))
+ladder.legend(loc="upper left")
+sf.plot.letters([*pictures, across, ladder])
+caption = f"""(a–d) One scan, with delays to {data.max_delay_us:g} µs and ε = {epsilon:g}. (e)
+Profiles along the dashed line, ± 2 standard errors. (f) Beyond the paper: the mean gain and its
+standard error over the {len(sections)} lines in (b). Verdict: {data.attrs["verdict"]}."""
+report.figure(figure, "figS6", caption)
 
 # %% [markdown]
-# ## What do the gains depend on?
+# ## Audit
 #
-# One cell proves little, so measure others that nobody picked, without noise. Then change one thing
-# at a time: how the width is measured, the cell, the dye, the optics, and ε.
-
-
-# %%
-def mean_widths(ideal, flat=False):
-    return sf.paper.widths(ideal, sf.paper.lone_sections(ideal, most_sections), flat=flat).mean()
-
-
-if study.simulated:
-    variants = {
-        "as simulated": study.over_cells(mean_widths),
-        "true shifts": study.over_cells(mean_widths, true_shifts=True),
-        "local background taken off": study.over_cells(partial(mean_widths, flat=True)),
-        "no light out of focus": study.over_cells(mean_widths, sample={"depth_nm": 0}),
-        "switching follows the local light": study.over_cells(
-            mean_widths, dye={"local_switching": True}
-        ),
-        "diffraction optics": study.over_cells(mean_widths, optics={"model": "diffraction"}),
-        "ε = 1": study.over_cells(mean_widths, epsilon=1),
-    }
-    study.figure(
-        sf.paper.figures.gain_table(variants),
-        "tableS1_conditions",
-        f"""The gains of Table S1 in {cells} unpicked cells, without noise, and with one thing
-        changed at a time. Each dot is a cell, the numbers are their mean and standard deviation,
-        and dashes mark the paper's gain. Unless it is changed, ε is {epsilon:g}. The
-        table itself is among the numbers below.""",
-    )
-
-# %% [markdown]
-# The paper measured one filament. So ask whether its gains lie within two standard deviations of
-# these cells.
+# One cell proves little. The audit scans random cells and measures them in the same way. In the
+# analytic model, which has no noise, it then changes one thing at a time: the shifts, ε, the depth
+# of the cell, the dye and the optics. It scores the paper's claims, and writes `results.csv`.
 
 # %%
-if study.simulated:
-    usual, spread = variants["as simulated"].mean(), variants["as simulated"].std()
-    here = {key: sf.paper.Estimate(usual[key], spread[key]) for key in usual.index}
-    agrees = {
-        key: abs(paper[key[0]][key[1]] - usual[key]) < 2 * spread[key]
-        for key in usual.index
-        if key[1] in paper.get(key[0], ())
-    }
-    bare = variants["local background taken off"]["total_gain"].mean()
-    study.finding(
-        "tableS1",
-        "ISM gains 1.32 over confocal, and SOFISM 1.86",
-        agrees["total_gain", "ism"] and agrees["total_gain", "sofism"],
-        f"""{cells} unpicked cells give {here["total_gain", "ism"]:.2f} and
-        {here["total_gain", "sofism"]:.2f}. Within two deviations counts as holding. Widths are
-        taken at half the peak above zero, so losing background counts as gain, even past the
-        theory's √2. With the local background taken off, they give {bare["ism"]:.2f} and
-        {bare["sofism"]:.2f}. The paper names no baseline.""",
-        claimed=True,
-    )
-
-# %%
-if study.simulated:
-    study.finding(
-        "tableS1",
-        "Reweighting gains a further 1.23",
-        agrees["step_gain", "sofism_fr"],
-        f"""Our ε of {epsilon:g}, with which the cells give {here["step_gain", "sofism_fr"]:.2f}.
-        With 1 they give {variants["ε = 1"]["step_gain", "sofism_fr"].mean():.2f}. The paper gives
-        no ε, so this does not refute it, nor its total gain of 2.29.""",
-        claimed=True,
-    )
-
-# %% [markdown]
-# ## Why does ISM gain less than √2?
-#
-# The table shows that true shifts hardly change it. Two other things do, as a point shows. A finite
-# array acts as a pinhole, and so already narrows the confocal image; under an endless one that
-# would be as wide as the excitation. And the detection PSF is wider than the excitation, since the
-# light is redder and each element has a size.
-
-
-# %%
-def point_gain(confocal="clsm", **changes):
-    widths = sf.simulate.psf(**changes).sel(z=0, method="nearest").map(sf.measure.fwhm)
-    return float(widths[confocal] / widths["ism"])
-
-
-if study.simulated:
-    alike = {"dye": {"emission_nm": 640}, "optics": {"element_um": 0.01}}
-    points = {
-        "as simulated": point_gain(),
-        "with an endless array": point_gain("excitation"),
-        "with an endless array and equal PSFs": point_gain("excitation", **alike),
-    }
-    print(pd.Series(points).round(2).to_string())
-
-# %% [markdown]
-# ## The numbers beside the paper's
-#
-# Each is a mean over the sections or the cells, with its standard error.
-
-# %% jupyter={"source_hidden": true}
-unit = images["shift"].attrs["units"]
-ideal = sf.paper.widths(truth, sections).mean() if truth else {}
-quantities = {"fwhm_nm": "FWHM", "step_gain": "Step gain", "total_gain": "Total gain"}
-keys = [("fwhm_nm", "clsm"), *((key, name) for name in names[1:] for key in quantities)]
-if "sofism_fr" in names:
-    keys.append(("undershoot", "sofism_fr"))
-for key, name in keys:
-    quantity = f"{quantities.get(key, 'Undershoot')}, {sf.plot.TITLES[name]}"
-    row = {"unit": {"fwhm_nm": unit, "undershoot": "%"}.get(key, "")}
-    row["paper"] = None if row["unit"] == "pixels" else paper.get(key, {}).get(name)
-    row["kind"] = "input" if name == "clsm" else "emergent"
-    row["why"] = "It depends on ε, which the paper does not give." if name == "sofism_fr" else ""
-    is_noise = "sofism" in name and images.attrs["verdict"] != "blinking"
-    note = "With no blinking, this is the width of noise." if is_noise else ""
-    note = note or study.picked
-    found = {"error": error[key, name], "truth": ideal.get((key, name)), "note": note}
-    study.add("tableS1", quantity, mean[key, name], **row, **found)
-    if study.simulated:
-        study.add_cells("tableS1", quantity, variants["as simulated"][key, name], **row)
-if "psf_fwhm" in images.attrs:
-    quantity = f"FWHM of the ISM PSF, from the {images.attrs['psf_source']}"
-    study.add("figS6", quantity, images.attrs["psf_fwhm"], unit=unit)
-
-# %% jupyter={"source_hidden": true}
-if study.simulated:
-    study.add(
-        "tableS1",
-        "Unpicked cells with a lone filament",
-        variants["as simulated"]["fwhm_nm", "clsm"].count(),
-    )
-    for label, variant in list(variants.items())[1:]:
-        for name in names[1:]:
-            quantity = f"Total gain, {sf.plot.TITLES[name]}, {label}"
-            study.add_cells("tableS1", quantity, variant["total_gain", name])
-    why = (
-        "The theory's √2 needs both: a finite array is a pinhole for CLSM, and detection is wider."
-    )
-    for label, gain in points.items():
-        study.add("tableS1", f"Gain of ISM on a point, {label}", gain, why=why)
-study.table()
-
-# %% [markdown]
-# ## Conclusion
-
-# %%
-elsewhere = ""
-if study.simulated:
-    elsewhere = f"""In {cells} unpicked cells, ISM gains {here["total_gain", "ism"]:.2f} over
-    confocal and SOFISM {here["total_gain", "sofism"]:.2f}, where the paper has 1.32 and 1.86."""
-study.conclude(narrows, f"In this scan each step changes the width: {gains}. {elsewhere}")
+found = {"sections": sections, "fwhm_nm": widths, "above_background_nm": above_background}
+how = {"psf": psf, "epsilon": epsilon, "most_sections": most_sections, "cells": cells}
+report.audit(scan=scan, images=images, **found, **how)

@@ -7,11 +7,11 @@
 # ---
 
 # %% [markdown]
-# # Does the blinking survive a scan?
+# # Fig. 3b–d: does the blinking survive a scan?
 #
-# A scan sees each pixel for only 10 ms, and its mirrors hum at 100 Hz, so the traces must be
-# filtered. The paper's Fig. 3b–d finds that the cross-correlation still decays, with times of 8.5
-# and 115 µs, that the autocorrelation turns negative, and that the signal fades with each repeat.
+# A scan sees each pixel for only 10 ms, and its galvo mirrors oscillate at 100 Hz, so the traces
+# must be filtered. The paper finds that the cross-correlation still decays, with times of 8.5 and
+# 115 µs, that the autocorrelation turns negative, and that the signal fades with each repeat.
 #
 # Unless `input_path` names a scan, **the photons here are simulated**. They are those of Figs. 3e
 # and 4. The dye is set so that the paper's fit gives those two times, and its bleaching is assumed.
@@ -21,13 +21,14 @@
 power_uw = 3.0
 repeats = 5
 pixels = [64, 64]
+buffer = "standard"  # or "pbs", "mea2_gloxy5", "mea5_gloxy2", "mea0_gloxy5"
 highpass_hz = None  # type: float|None  250 in the paper; 0 is off
 bin_us = None  # type: float|None  2.5 in the paper
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
 pixel = None  # type: tuple[int,int]|None  row and column of the trace; by default the brightest
 trace_bin_us = 50.0
-region_nm = None  # type: tuple[float,float]|None  (y, x) in the coarse scan; by default chosen
-sample_seed = 329  # draws the cell; this one was picked for what it shows
+region_nm = None  # type: tuple[float,float]|None  (y, x) in Fig. 4a; by default that of Fig. 4
+sample_seed = 329  # draws the cell; this one was chosen by eye
 seed = 0  # draws the photons
 
 input_path = None  # a scan of your own: a file, a list of files or a folder
@@ -40,137 +41,170 @@ quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
+import lmfit
+import matplotlib.pyplot as plt
 import numpy as np
+from scipy.special import expit
 
 import sofism_lib as sf
 
+sf.plot.use_style()
 if quick:
     pixels = np.minimum(pixels, 20).tolist()
-study = sf.paper.Study("scan_correlations", globals())
-scan = study.fine_scan(study.overview())
-data = sf.correlate(scan, study.settings)
-print(*sf.summary(data), sep="\n")
+grid = {"step_nm": step_nm, "dwell_ms": dwell_ms}
+if input_path:
+    scan = sf.read(input_path, **grid | {"clock_mhz": clock_mhz} | read_options)
+else:
+    size = {"pixels": pixels, "repeats": repeats, "power_uw": power_uw} | grid
+    field_nm = np.multiply(pixels, step_nm or 50)
+    size["centre_nm"] = sf.paper.field_centre(field_nm, sample_seed, region_nm)
+    scan = sf.simulate.scan(
+        "af647_cell", seed=seed, buffer=buffer, sample={"seed": sample_seed}, **size
+    )
+report = sf.paper.Report("scan_correlations", output_dir, seed, scan, needs="scan")
+
+# %% [markdown]
+# ## The high-pass filter (Eq. S2)
+#
+# Each dwell is trimmed by 300 µs at its start and 100 µs at its end, and binned. Its trace is
+# mirrored, so that its ends meet, and its spectrum is multiplied by
+#
+# $$H(f) = \frac{1}{1 + \exp[-k (f - f_c)]}, \qquad k = \frac{4}{w}, \qquad H(0) = 0$$
+#
+# with $f_c$ = 250 Hz and $w$ = 20 Hz. What is left is the fluctuation $\delta I$. `sf.correlate`
+# does that for every pixel and detector, and then takes [Eq. 1](sparse_emitters.py). Here the
+# filter is written out for one pixel.
+
+# %%
+settings = sf.paper.settings(bin_us=bin_us, gate_ns=gate_ns, highpass_hz=highpass_hz)
+data = sf.correlate(scan, settings)
+confocal = data["counts"].sel(detector=data["used"]).sum("detector")
+row, column = pixel or divmod(int(confocal.values.argmax()), scan.shape[1])
+counts = sf.correlation.traces(scan, (row, column), **settings.model_dump(exclude_unset=True))
+counts = counts.sel(detector=data["used"]).sum("detector")  # (repeat, time)
+
+bins = counts.sizes["time"]
+f_hz = np.fft.rfftfreq(2 * bins, data.bin_us / 1e6)
+H = np.where(f_hz == 0, 0, expit(4 / 20 * (f_hz - data.highpass_hz)) if data.highpass_hz else 1)
+spectrum = np.fft.rfft(np.hstack([counts, counts[:, ::-1]]))
+delta = counts.copy(data=np.fft.irfft(H * spectrum)[:, :bins])
+
+axes = plt.figure(figsize=(4.4, 2.4)).gca()
+axes.plot(f_hz, H, "o-")
+axes.set(xlabel="Frequency (Hz)", ylabel="H(f)", xlim=(0, max(4 * data.highpass_hz, 1000)))
+plt.show()
 
 # %% [markdown]
 # ## How does the correlation decay?
 #
-# One pixel's curve is too noisy to fit, so the curves of all pixels are added. The filter removes
-# the curve's area, and so pushes its tail below zero. The paper does not say whether its two
-# exponentials have an offset to follow it there, so both readings are shown. A third fit passes the
-# exponentials through the same bins and filter as the data, and so gives the dye's own times.
+# One pixel's curve is too noisy to fit, so the curves of all pixels and pairs are added. The paper
+# fits two exponentials:
+#
+# $$C(\tau) = a_1 e^{-\tau/\tau_1} + a_2 e^{-\tau/\tau_2}$$
+#
+# The filter removes the curve's area, and so pushes its tail below zero. The paper does not say
+# whether its fit has an offset to follow it there, so we try both. A third model passes the
+# exponentials through the same bins and filter as the data, and so gives the dye's own times. Its
+# white noise stands for the excess or lack of photon pairs at zero delay, which the filter spreads.
+#
+# To try a model of your own, add it to `fits`, with times named `tau1`, `tau2` and so on. It then
+# appears in the figure and in the audit.
 
 # %%
-truth = sf.paper.noise_free(scan, data)  # None for your own files
+cross, auto = data["correlation"], data["autocorrelation"]
+
+
+def two_exponentials(delay, a1, tau1, a2, tau2):
+    return a1 * np.exp(-delay / tau1) + a2 * np.exp(-delay / tau2)
+
+
+def with_offset(delay, a1, tau1, a2, tau2, offset):
+    return two_exponentials(delay, a1, tau1, a2, tau2) + offset
+
+
+def through_the_filter(delay, a1, tau1, a2, tau2, white):
+    like = cross.sel(delay=delay)
+    return sf.measure.filtered_decay(like, [tau1, tau2, 0], [a1, a2, white]).values
+
+
+def fit(function, curve, **start):
+    """Fit a function to a curve. Each start is a value, or a dict of value, min and max."""
+    model = lmfit.Model(function, independent_vars=["delay"])
+    return model.fit(curve.values, model.make_params(**start), delay=curve["delay"].values)
+
+
+a = float(cross[1]) / 2
+start = {"a1": a, "tau1": {"value": 10, "min": 0.01}, "a2": a, "tau2": {"value": 150, "min": 0.01}}
 fits = {
-    "plain fit": sf.paper.fit(data, truth),
-    "fit with an offset": sf.paper.fit(data, truth, offset=True),
-    "filter-aware fit": sf.paper.fit(data, truth, model="filtered"),
+    "plain fit": fit(two_exponentials, cross[1:], **start),
+    "fit with an offset": fit(with_offset, cross[1:], **start, offset=-a / 10),
+    "filter-aware fit": fit(through_the_filter, cross, **start, white=a / 10),
 }
-trace = sf.paper.pixel_trace(scan, data, pixel, trace_bin_us)
-study.figure(
-    sf.paper.figures.scanned_curves(data, fits, trace),
-    "fig3bcd",
-    """(b) Auto- and cross-correlation summed over the image, with the two readings of the paper's
-    bi-exponential fit, a fit that allows for the filter, and their residuals. (c) A bright pixel's
-    high-pass-filtered trace; red dashes part the repeats. (d) Each repeat's cross-correlation,
-    summed over the image. The scan is that of Fig. 4.""",
-)
+for result in fits.values():
+    print(result.fit_report(show_correl=False), end="\n\n")
 
 # %% [markdown]
-# The plain fit's residuals show that it cannot follow the tail, so its times are not the dye's. It
-# is the reading that the paper's own numbers favour, as `sparse_emitters` and `binning_stability`
-# show.
-
-# %%
-paper_us, plain = sf.paper.published("fig3")["scanned_times_us"], fits["plain fit"]
-blinking = data.attrs["verdict"] == "blinking"
-study.finding(
-    "fig3",
-    "In a scan, the correlation decays with times of 8.5 and 115 µs",
-    blinking and np.allclose(plain.found.times_us, paper_us, rtol=[0.15, 0.1]),
-    f"A fit with no offset, which gives {plain}. The dye's own are {fits['filter-aware fit']}.",
-    kind="input",
-    claimed=True,
-)
-
-# %% [markdown]
-# ## Why do only cross-correlations make the image?
+# Neighbouring delays share their noise, so the errors in these reports are too small. The audit
+# finds better ones, by refitting each model to resampled sets of pixels.
 #
-# An autocorrelation has a tall peak of shot noise at zero delay. The filter brings the whole area
-# to zero, so it takes that peak's area away from all other delays. Two detectors share no shot
-# noise. Compare the two curves where the cross-correlation is still positive.
-
+# ## Fig. 3b–d
 
 # %%
-def turns_negative_us(curve):
-    """Return the delay at which the running sum peaks, which noise moves less than a crossing."""
-    return float(curve[1:].cumsum().idxmax())
-
-
-last_us = turns_negative_us(data["correlation"])
-cross = sf.paper.early_signal(data, last_us)
-auto = sf.paper.early_signal(data, last_us, "autocorrelation")
-study.finding(
-    "fig3",
-    "The filtered autocorrelation is negative where the cross-correlation is positive",
-    blinking and auto.below(0),
-    f"""The filter and shot noise. Up to {last_us:g} µs they average {auto:.3g} and {cross:.3g}
-    counts² / bin².""",
-    claimed=True,
+figure = plt.figure(figsize=(6.7, 4.2))
+left, right = figure.add_gridspec(1, 2, width_ratios=[1.15, 1])
+panels = left.subgridspec(2, 1, height_ratios=[3, 1]).subplots()
+panels = dict(
+    zip("brcd", [*panels, *right.subgridspec(2, 1, height_ratios=[2, 3]).subplots()], strict=True)
 )
+delay_us = cross["delay"][1:]
+panels["b"].plot(delay_us, cross[1:], ".", ms=2.5, label="cross")
+panels["b"].plot(delay_us, auto[1:], "C2.", ms=2.5, label="auto")
+looks = ["r-", "C3-", "k--", "C4-.", "C5:"] * len(fits)
+for (name, result), look in zip(fits.items(), looks, strict=False):
+    found = sorted(value for key, value in result.best_values.items() if key.startswith("tau"))
+    label = f"{name}: {', '.join(f'{time_us:.3g}' for time_us in found)} µs"
+    model = result.eval(delay=delay_us.values)
+    panels["b"].plot(delay_us, model, look, lw=1, label=label)
+    panels["r"].plot(delay_us, cross[1:] - model, look, lw=0.7)
+panels["b"].set(ylabel="Correlation (counts² / bin²)", title="Scan: all pixels and pairs")
+panels["b"].legend(markerscale=2, loc="upper right", borderaxespad=0)
+panels["b"].tick_params(labelbottom=False)
+panels["r"].set(xlabel="Delay (µs)", ylabel="Residual")
+
+together = int(np.clip(round(trace_bin_us / data.bin_us), 1, max(bins // 2, 1)))
+trace = delta[:10].coarsen(time=together, boundary="trim").sum()
+time_ms = np.arange(trace.size).reshape(trace.shape) * together * data.bin_us / 1e3
+panels["c"].plot(time_ms.ravel(), trace.values.ravel(), lw=0.4)
+for start_ms in time_ms[1:, 0]:
+    panels["c"].axvline(start_ms, color="r", ls="--", lw=0.8)
+panels["c"].set(xlabel="Time on the pixel (ms)", ylabel=f"δI in {together * data.bin_us:g} µs")
+panels["c"].set_title(f"Pixel ({row}, {column})")
+
+each = data["correlation_repeats"]
+each = each[:: -(-len(each) // 10), 1:]  # more than ten could not be told apart
+for curve, colour in zip(each, plt.cm.viridis(np.linspace(0, 0.85, len(each))), strict=True):
+    panels["d"].semilogx(delay_us, curve, color=colour, lw=0.8, label=int(curve["repeat"]) + 1)
+panels["d"].set(xlabel="Delay (µs)", ylabel="Cross (counts² / bin²)")
+panels["d"].legend(title="Repeat", title_fontsize=7.5, loc="lower left", ncols=2, handlelength=1)
+for name in "brd":
+    panels[name].axhline(0, color="0.7", lw=0.6, zorder=0)
+sf.plot.letters([panels[name] for name in "bcd"], first="b")
+caption = """(b) The same in the scan of Fig. 4, summed over the image. The fit that allows for the
+filter gives the dye's own times. (c) A bright pixel's filtered trace; dashes divide the repeats.
+(d) Each repeat's cross-correlation."""
+report.figure(figure, "fig3bcd", caption)
 
 # %% [markdown]
-# ## What does bleaching leave?
+# The plain fit's residuals show that it cannot follow the tail, so its times are not the dye's.
 #
-# Add each repeat's curve over the same delays, and compare it with the first.
-
-
-# %%
-def left(result):
-    signal = result["correlation_repeats"].sel(delay=slice(1e-6, last_us)).sum("delay").values
-    return 100 * signal / signal[0]
-
-
-if scan.repeats > 1:
-    study.finding(
-        "fig3",
-        "The signal fades from repeat to repeat",
-        blinking and (np.diff(left(data)) < 0).all(),
-        f"The rate of bleaching, which leaves {left(data)[-1]:.0f} % in the last repeat.",
-        kind="input",
-        claimed=True,
-    )
-
-# %% [markdown]
-# ## The numbers beside the paper's
-
-# %% jupyter={"source_hidden": true}
-study.add("fig3", "Photons in the scan of panels b–d", data["counts"].sum(), kind="input")
-study.add_times("fig3", "scan, plain fit", *plain, paper_us, kind="input")
-study.add_times("fig3", "scan, fit with an offset", *fits["fit with an offset"], kind="input")
-why = "These are the dye's own times, which the paper does not give."
-study.add_times("fig3", "scan, filter-aware fit", *fits["filter-aware fit"], kind="input", why=why)
-for name, label in (("autocorrelation", "Autocorrelation"), ("correlation", "Cross-correlation")):
-    found, known = turns_negative_us(data[name]), truth and turns_negative_us(truth[name])
-    study.add("fig3", f"{label} turns negative at", found, unit="µs", truth=known)
-name = "Mean autocorrelation while the cross-correlation is positive"
-study.add("fig3", name, auto.value, unit="counts² / bin²", error=auto.error)
-if scan.repeats > 1:
-    fading = {"unit": "%", "kind": "input", "why": "The paper gives no rate, so it is assumed."}
-    name = "Cross-correlation of the last repeat against the first"
-    study.add("fig3", name, left(data)[-1], truth=truth and left(truth)[-1], **fading)
-    study.add(
-        "fig3", "Least fall from one repeat to the next", -np.diff(left(data)).max(), **fading
-    )
-study.table()
-
-# %% [markdown]
-# ## Conclusion
+# Why is the autocorrelation negative? It has a tall peak of shot noise at zero delay. The filter
+# brings the whole area to zero, so it takes that peak's area away from all other delays. Two
+# detectors share no shot noise, which is why only cross-correlations make the image.
+#
+# ## Audit
+#
+# The audit gives each fit its errors and its noise-free expectation, scores the paper's claims, and
+# writes `results.csv`.
 
 # %%
-study.conclude(
-    blinking,
-    f"""Up to {last_us:g} µs the cross-correlation averages {cross:.3g} counts² / bin², and the
-    autocorrelation {auto:.3g}. The paper's fit gives {plain}, and one that allows for the filter
-    {fits["filter-aware fit"]}.""",
-)
+report.audit(scan=scan, data=data, fits=fits)

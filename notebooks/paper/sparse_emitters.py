@@ -7,19 +7,19 @@
 # ---
 
 # %% [markdown]
-# # Does AF647 blink fast enough for a scan?
+# # Figs. 2 and 3a: does AF647 blink fast enough for a scan?
 #
 # A scan stays on each pixel for milliseconds, so SOFISM needs a dye that blinks much faster. The
-# paper parks the beam on sparse AF647 for 30 s. Its Fig. 2 finds times of 16, 170 and 915 µs, the
-# strongest signal at 2 µW, and next to none in PBS. After the high-pass filter that a scan needs,
-# its Fig. 3a finds shorter times: 5 and 128 µs.
+# paper makes point measurements of 30 s on sparse AF647. Its Fig. 2 finds times of 16, 170 and
+# 915 µs, the strongest signal at 2 µW, and next to none in PBS. After the high-pass filter that a
+# scan needs, its Fig. 3a finds shorter times: 5 and 128 µs.
 #
 # Unless `input_path` names point measurements, **the photons here are simulated**. The dye is set
-# so that the paper's fit gives Fig. 2's times, and comes as near to Fig. 3a's as it then can. Its
-# trend with power and its steadiness in PBS are assumed.
+# so that the paper's fits give those times. Its dependence on power and its behaviour in PBS are
+# assumed.
 
 # %% tags=["parameters"]
-powers_uw = None  # type: list[float]|None  to simulate; by default the paper's
+powers_uw = None  # type: list[float]|None  to simulate; by default the paper's 0.1, 1 and 2
 segments = 500  # to simulate
 segment_ms = 60.0
 highpass_hz = 250.0  # for Fig. 3a
@@ -37,201 +37,221 @@ quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
-import itertools
-
+import lmfit
+import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
+import xarray as xr
+from scipy.stats import poisson
 
 import sofism_lib as sf
 
-if quick:
-    segments = min(segments, 60)
-study = sf.paper.Study("sparse_emitters", globals())
-paper = sf.paper.published("fig2") | sf.paper.published("fig3")
-
-scans = study.own_scans(point=True)
-if study.simulated:
-    powers = powers_uw or paper["powers_uw"]
+sf.plot.use_style()
+scans = {}
+if input_path:
+    options = {"segment_ms": segment_ms, "clock_mhz": clock_mhz} | read_options
+    for label, path in (input_path if isinstance(input_path, dict) else {"": input_path}).items():
+        scan = sf.read(path, **options)
+        scans[label or scan.name] = scan
+else:
+    powers = powers_uw or [0.1, 1, 2]
     conditions = {f"{power:g} µW": {"power_uw": power} for power in powers}
     conditions[f"PBS, {max(powers):g} µW"] = {"power_uw": max(powers), "buffer": "pbs"}
-    for number, (label, condition) in enumerate(conditions.items()):
-        condition |= {"repeats": segments, "dwell_ms": segment_ms}
-        scans[label] = study.scan("af647_sparse", seed=100 * seed + number, **condition)
+    size = {"repeats": min(segments, 60) if quick else segments, "dwell_ms": segment_ms}
+    for n, (label, condition) in enumerate(conditions.items()):
+        scans[label] = sf.simulate.scan(
+            "af647_sparse", seed=100 * seed + n, sample={"seed": sample_seed}, **size | condition
+        )
+report = sf.paper.Report("sparse_emitters", output_dir, seed, scans, needs="point measurement")
 
 # %% [markdown]
 # ## Which power and buffer give a signal?
 #
-# Each recording is cut into short segments, and their correlations are averaged. Only each
-# segment's mean is subtracted; there is no filter yet. A correlation grows as the square of the
-# brightness, so dividing by the squared count rate leaves the depth of the blinking alone.
+# Each recording is cut into segments, and their correlations are averaged. Only each segment's mean
+# is subtracted: there is no filter yet. Panel b divides by the product of the mean counts, which
+# gives the $G(\tau)$ of fluorescence correlation spectroscopy (FCS).
 
 # %%
-results = sf.paper.for_each(lambda scan: sf.correlate(scan, study.settings, highpass_hz=0), scans)
-study.figure(
-    sf.paper.figures.conditions(results),
-    "fig2_conditions",
-    """The conditions that the paper compares in its text. (a) Cross-correlation. (b) The same over
-    the product of the mean counts, averaged over groups of delays.""",
-)
+settings = sf.paper.settings(bin_us=bin_us, gate_ns=gate_ns, highpass_hz=0)
+results = sf.paper.for_each(lambda scan: sf.correlate(scan, settings), scans)
+figure, (left, right) = plt.subplots(1, 2, figsize=(7.2, 2.8))
+for label, one in results.items():
+    left.semilogx(one["delay"][1:], one["correlation"][1:], lw=0.9, label=sf.plot.plain(label))
+    means = one["counts"][one["used"]] / (one.repeats * one["correlation"].trace_bins)
+    G = one["correlation"][1:] / (means.sum() ** 2 - (means**2).sum())
+    pools = np.floor(4 * np.log(G["delay"] / one.bin_us)).rename("pool")  # wider at long delays
+    right.plot(G["delay"].groupby(pools).mean(), G.groupby(pools).mean(), ".-", lw=0.9)
+left.set(xlabel="Delay (µs)", ylabel="Cross-correlation (counts² / bin²)")
+right.set(xlabel="Delay (µs)", ylabel="G(τ)", xscale="log")
+left.legend()
+sf.plot.letters([left, right])
+caption = "The conditions that the paper's text compares: (a) as measured, (b) normalised."
+report.figure(figure, "fig2_conditions", caption)
+
+strongest = max(results, key=lambda label: results[label]["correlation"].loc[1e-6:180].mean())
+scan, data = scans[strongest], results[strongest]
 
 # %% [markdown]
-# The rest of the notebook takes the condition with the strongest signal.
+# ## The correlation of two detectors (Eqs. 1, S3 and S4)
+#
+# What did `sf.correlate` compute? The photons are counted in $N_t$ time bins, and $\delta I_i$ is
+# detector $i$'s fluctuation about its mean. Then
+#
+# $$C_{ij}(\tau) = \frac{1}{N_t - \tau} \sum_{t=1}^{N_t - \tau} \delta I_i(t)\,\delta I_j(t + \tau),
+# \qquad C_{ij}^\mathrm{corr} =
+# \frac{C_{ij}}{(1 - m_i \tau_\mathrm{dead})(1 - m_j \tau_\mathrm{dead})}$$
+#
+# where $m_i$ is the count rate and $\tau_\mathrm{dead}$ = 50 ns. Here that is written out for the
+# two brightest detectors and the first segments. `sf.pair_correlations` gives $C_{ij} + C_{ji}$
+# for every pair at once, from the time tags, and must agree.
 
 # %%
-signals = {
-    label: sf.paper.early_signal(result, paper["best_delay_us"])
-    for label, result in results.items()
-}
-strongest = max(signals, key=lambda label: signals[label].value)
-scan, data = scans[strongest], results[strongest]
-print(f"The strongest is {strongest}.", *sf.summary(data), sep="\n")
+bins = {"bin_us": data.bin_us, "gate_ns": data.gate_ns}
+i, j = sorted(data["counts"].sum(["y", "x"]).where(data["used"]).to_series().nlargest(2).index)
+start = scan.part(repeats=range(min(20, scan.repeats)))
+counts = sf.correlation.traces(start, **bins).sel(detector=[i, j])  # (repeat, time, detector)
 
-if study.simulated:
-    share = signals[f"PBS, {max(powers):g} µW"].value / signals[strongest].value
-    study.finding(
-        "fig2",
-        "The highest power gives the most signal, and PBS next to none",
-        strongest == f"{max(powers):g} µW" and share < 0.05,
-        f"Assumed laws of power and an assumed PBS, which gives {100 * share:.1f} % as much.",
-        kind="input",
-        claimed=True,
-    )
+delta = counts - counts.mean("time")
+delta_i, delta_j, lags = delta.sel(detector=i), delta.sel(detector=j), np.arange(1, 100, 4)
+c_ij = [(delta_i * delta_j.shift(time=-lag)).mean("time") for lag in lags]  # Eq. 1
+c_ji = [(delta_j * delta_i.shift(time=-lag)).mean("time") for lag in lags]
+live = 1 - counts.mean("time") / data.bin_us * data.dead_time_ns / 1e3
+by_hand = (xr.concat(c_ij, "delay") + xr.concat(c_ji, "delay")) / live.prod("detector")  # Eq. S4
+
+pair = sf.pair_correlations(start, settings, detectors=[i, j]).squeeze()
+axes = plt.figure(figsize=(4.4, 2.6)).gca()
+axes.plot(pair["delay"][1:100], pair[1:100], label="sf.pair_correlations")
+axes.plot(lags * data.bin_us, by_hand.mean("repeat"), "o", label="written out")
+axes.set(xlabel="Delay (µs)", ylabel="counts² / bin²", title=f"Detectors {i} and {j}")
+axes.legend()
+report.show()
 
 # %% [markdown]
 # ## How fast does it blink?
 #
-# The paper fits three plain exponentials to the sum of auto- and cross-correlation. Most bins are
-# empty, so the blinking cannot be seen in the trace itself. It shows as bunches of photons, and as
-# more full bins than a steady source would give.
-
-# %%
-truth = sf.paper.noise_free(scan, data)  # None for your own files
-plain = sf.paper.fit(data, truth, 3, curve="sum")
-study.figure(
-    sf.paper.figures.parked_beam(data, plain, sf.paper.summed_trace(scan, data), scan.dwell_ms),
-    "fig2",
-    f"""A parked beam, {scan.repeats} segments of {scan.dwell_ms:g} ms ({strongest}). (a) Auto- and
-    cross-correlation and their sum, with a plain tri-exponential fit to the sum. (b) The whole
-    trace. Inset: counts in a bin, beside the Poisson law of a steady source. Top: each bin that
-    holds a photon in the orange window, coloured by the rate in the millisecond around it.""",
-)
-
-# %% [markdown]
-# Subtracting each segment's mean lowers the curve a little, which a plain fit takes for faster
-# decay. A fit that allows for it gives the dye's own times, which are longer.
-
-# %%
-aware = sf.paper.fit(data, truth, 3, "filtered")
-miss = abs(plain.found.times_us - paper["times_us"])
-study.finding(
-    "fig2",
-    "AF647 blinks with times of 16, 170 and 915 µs",
-    plain.found.ok and (miss < 3 * plain.found.time_errors_us).all(),
-    f"The plain fit gives {plain}. One that allows for the segments' means gives {aware}.",
-    kind="input",
-    claimed=True,
-)
-
-# %% [markdown]
-# ## What does the filter do to the times?
+# The cross-correlation is the sum over all pairs, and the autocorrelation the sum of all $C_{ii}$.
+# The paper fits three exponentials to the sum of both:
 #
-# A scan's mirrors hum, so its traces are high-pass filtered. That pushes the curve's tail below
-# zero. The paper does not say whether its fit has an offset to follow it there, so both are shown.
-
-# %%
-filtered = sf.correlate(scan, study.settings, curve_us=filtered_fit_us)
-filtered_truth = sf.paper.noise_free(scan, filtered)
-after = sf.paper.fit(filtered, filtered_truth)
-with_offset = sf.paper.fit(filtered, filtered_truth, offset=True)
-before = sf.paper.fit(data, truth, max_delay_us=filtered_fit_us)
-study.figure(
-    sf.paper.figures.filtered_point(filtered, {"plain fit": after, "with an offset": with_offset}),
-    "fig3a",
-    f"""The photons of Fig. 2 after the {highpass_hz:g} Hz high-pass filter, with the two readings
-    of the paper's bi-exponential fit to the cross-correlation, and their residuals. The paper has
-    5 and 128 µs, and the fast time's error here is {after.found.time_errors_us[0]:.1f} µs. Before
-    the filter, the plain fit over the same delays gives {before}.""",
-)
-
-# %%
-old, new = before.found, after.found
-slow_change = sf.paper.Estimate(
-    new.times_us[1] - old.times_us[1], np.hypot(old.time_errors_us[1], new.time_errors_us[1])
-)
-study.finding(
-    "fig3",
-    "The filter shortens the fitted times",
-    old.ok and new.ok and new.times_us[0] < old.times_us[0] and slow_change.below(0),
-    f"""A fit with no offset, which goes from {before} to {after}. With one, it gives {with_offset}.
-    {"The paper's 5 and 128 µs after the filter are put in." if study.simulated else ""}""",
-    claimed=True,
-)
-
-# %% [markdown]
-# ## Which fit did the paper use?
+# $$C(\tau) = a_1 e^{-\tau/\tau_1} + a_2 e^{-\tau/\tau_2} + a_3 e^{-\tau/\tau_3}$$
 #
-# Its own numbers tell. Take a dye with Fig. 2's three times, and try many weights for them, without
-# noise. Which of the two fits can bring the fast time from 16 µs down towards 5 µs?
+# Neighbouring delays share their noise, so the errors in lmfit's report are too small. The audit
+# finds better ones, by refitting this model to resampled segments.
 
 
 # %%
-def filtered_mean(recipe, last_us=filtered_fit_us):
-    return sf.simulate.expected(recipe, highpass_hz=highpass_hz, curve_us=last_us)
+def three_exponentials(delay, a1, tau1, a2, tau2, a3, tau3):
+    return a1 * np.exp(-delay / tau1) + a2 * np.exp(-delay / tau2) + a3 * np.exp(-delay / tau3)
 
 
-def fast_time_us(mean, offset=False):
-    return sf.paper.fit(mean, offset=offset, resamples=0).found.times_us[0]
+def fit(function, curve, **start_us):
+    """Fit a function to a curve, from these times and from equal amplitudes."""
+    model = lmfit.Model(function, independent_vars=["delay"])
+    start = model.make_params(**dict.fromkeys(model.param_names, float(curve[0]) / len(start_us)))
+    for name, time_us in start_us.items():
+        start[name].set(time_us, min=0.01)
+    return model.fit(curve.values, start, delay=curve["delay"].values)
 
 
-if study.simulated:
-    weights = [shares for shares in itertools.product(range(1, 4), repeat=3) if sum(shares) == 5]
-    dyes = [{"times_us": paper["times_us"], "weights": shares} for shares in weights]
-    trials = [filtered_mean(sf.simulate.recipe("af647_sparse", dye=dye)) for dye in dyes]
-    shortest = pd.Series(
-        {
-            reading: min(fast_time_us(trial, offset=offset) for trial in trials)
-            for reading, offset in {"no offset": False, "an offset": True}.items()
-        }
-    )
-    study.finding(
-        "fig3",
-        "The paper's filtered times favour a fit with no offset",
-        abs(shortest - paper["parked_times_us"][0]).idxmin() == "no offset",
-        f"""With Fig. 2's times and weights in fifths, the fast time gets down to
-        {shortest.iloc[0]:.1f} µs with no offset, and to {shortest.iloc[1]:.1f} µs with one. The
-        paper has 5 µs.""",
-    )
+def times(result):
+    found = sorted(value for name, value in result.best_values.items() if name.startswith("tau"))
+    return ", ".join(f"{time_us:.3g}" for time_us in found) + " µs"
+
+
+cross = sf.pair_correlations(scan, settings).sum(["y", "x", "pair"], dtype=float)[1:]
+auto = data["autocorrelation"][1:]
+fits = {"sum": fit(three_exponentials, cross + auto, tau1=10, tau2=100, tau3=1000)}
+print(fits["sum"].fit_report(show_correl=False))
 
 # %% [markdown]
-# ## The numbers beside the paper's
-
-# %% jupyter={"source_hidden": true}
-own_times = "These are the dye's own times, which the paper does not give."
-study.add_times("fig2", "plain fit to the sum", *plain, paper["times_us"], kind="input")
-study.add_times("fig2", "filter-aware fit", *aware, kind="input", why=own_times)
-for label, signal in signals.items():
-    name = f"Mean cross-correlation to {paper['best_delay_us']:g} µs, {label}"
-    study.add("fig2", name, signal.value, unit="counts² / bin²", error=signal.error, kind="input")
-
-why = ""
-if study.simulated:
-    long_us = fast_time_us(filtered_mean("af647_sparse", 5000))
-    why = f"""The dye is set to give the times of Figs. 2 and 3a, so Found differs from them by
-    noise. The paper gives no range for this fit: to 5 ms, τ1 would be {long_us:.1f} µs."""
-    for reading, time_us in shortest.items():
-        study.add("fig3", f"Shortest τ1 of a fit with {reading}", time_us, unit="µs")
-theirs, why = paper["parked_times_us"], " ".join(why.split())
-study.add_times("fig3", "parked, plain fit before the filter", *before)
-study.add_times("fig3", "parked, plain fit after the filter", *after, theirs, kind="input", why=why)
-study.add_times("fig3", "parked, fit with an offset after the filter", *with_offset)
-study.table()
-
-# %% [markdown]
-# ## Conclusion
+# ## Fig. 2
+#
+# Most bins are empty, so the blinking cannot be seen in the trace itself. It shows as bunches of
+# photons, and as more full bins than a non-blinking source would give.
 
 # %%
-study.conclude(
-    data.attrs["verdict"] == "blinking" and after.found.ok,
-    f"""At best ({strongest}), the paper's fit finds {plain}. After the filter that a scan needs it
-    finds {after}, to be held against a dwell of 10,000 µs.""",
-)
+parts = [scan.part(repeats=range(n, min(n + 20, scan.repeats))) for n in range(0, scan.repeats, 20)]
+trace = [sf.correlation.traces(part, **bins).dot(data["used"]).astype(np.int32) for part in parts]
+trace = xr.concat(trace, "repeat").assign_coords(repeat=range(scan.repeats))
+per_ms, to_khz = int(np.clip(1e3 / data.bin_us, 1, trace.sizes["time"])), 1e3 / data.bin_us
+
+figure, panels = plt.subplot_mosaic("as;ab", figsize=(7.8, 3.6), height_ratios=[1, 7])
+curves = {"sum": cross + auto, "cross": cross, "auto": auto}
+for (label, curve), colour in zip(curves.items(), ("0.3", "C0", "C2"), strict=True):
+    panels["a"].semilogx(curve["delay"], curve, ".", ms=2.5, c=colour, label=label, rasterized=True)
+panels["a"].plot(cross["delay"], fits["sum"].best_fit, "r", label=f"fit: {times(fits['sum'])}")
+panels["a"].set(xlabel="Delay (µs)", ylabel="Correlation (counts² / bin²)")
+panels["a"].set_ylim(top=1.2 * panels["a"].get_ylim()[1])
+panels["a"].legend(markerscale=2, loc="upper right", borderaxespad=0)
+
+window = trace[scan.repeats // 3]
+local_khz = (to_khz * window.rolling(time=per_ms, center=True, min_periods=1).mean())[window > 0]
+stripe = panels["s"].vlines(local_khz["time"] / 1e3, 0, 1, lw=0.15, array=local_khz, color=None)
+stripe.set_cmap("viridis")
+panels["s"].set(xlabel="Time in the window (ms)", xlim=(0, scan.dwell_ms), ylim=(0, 1), yticks=[])
+figure.colorbar(stripe, panels["s"].inset_axes((1.02, 0, 0.025, 1)), label="kHz")
+
+rate_khz = to_khz * trace.coarsen(time=per_ms, boundary="trim").mean()
+time_s = (rate_khz["repeat"] * scan.dwell_ms / 1e3 + rate_khz["time"] / 1e6).values
+panels["b"].plot(time_s.ravel(), rate_khz.values.ravel(), lw=0.2, color="0.35", rasterized=True)
+panels["b"].axvspan(*time_s[scan.repeats // 3, [0, -1]], 0, 0.52, color="C4", lw=1.2, zorder=3)
+panels["b"].set(xlabel="Time (s)", ylabel="Count rate (kHz)", ylim=(0, 2 * rate_khz.max()))
+probability = np.bincount(trace.values.ravel()) / trace.size
+inset, n = panels["b"].inset_axes((0.5, 0.69, 0.48, 0.3)), np.arange(probability.size)
+inset.bar(n, probability, log=True)
+inset.plot(n, poisson.pmf(n, float(trace.mean())), "k.-", lw=0.6, label="Poisson")
+inset.set(xlabel=f"Counts in {data.bin_us:g} µs", ylabel="Probability", ylim=(0.5 / trace.size, 2))
+inset.locator_params("x", integer=True)
+inset.legend(borderaxespad=0)
+sf.plot.letters([panels["a"], panels["s"]])
+caption = f"""A point measurement ({strongest}). (a) Auto- and cross-correlation, and the fit to
+their sum. (b) The trace in 1 ms bins. Inset: counts in a bin. Top: the photons in the orange
+window, coloured by the local count rate."""
+report.figure(figure, "fig2", caption)
+
+# %% [markdown]
+# ## Fig. 3a: what does the filter do to the times?
+#
+# A scan needs a high-pass filter ([Eq. S2](scan_correlations.py)), which pushes the curve's tail
+# below zero. The paper does not say whether its two exponentials have an offset to follow it there,
+# so both interpretations are shown.
+
+
+# %%
+def two_exponentials(delay, a1, tau1, a2, tau2):
+    return a1 * np.exp(-delay / tau1) + a2 * np.exp(-delay / tau2)
+
+
+def with_offset(delay, a1, tau1, a2, tau2, offset):
+    return two_exponentials(delay, a1, tau1, a2, tau2) + offset
+
+
+filtered = sf.correlate(scan, settings, highpass_hz=highpass_hz, curve_us=filtered_fit_us)
+curve = filtered["correlation"][1:]
+fits["before"] = fit(two_exponentials, cross.loc[:filtered_fit_us], tau1=10, tau2=150)
+fits["after"] = fit(two_exponentials, curve, tau1=10, tau2=150)
+fits["with an offset"] = fit(with_offset, curve, tau1=10, tau2=150)
+print(fits["after"].fit_report(show_correl=False))
+
+figure, (axes, below) = plt.subplots(2, figsize=(3.7, 4.2), height_ratios=[3, 1], sharex=True)
+axes.plot(curve["delay"], curve, ".", ms=2.5, label="cross")
+axes.plot(curve["delay"], filtered["autocorrelation"][1:], "C2.", ms=2.5, label="auto")
+for name, label, look in (("after", "plain fit", "r"), ("with an offset", "with an offset", "C3")):
+    axes.plot(curve["delay"], fits[name].best_fit, look, label=f"{label}: {times(fits[name])}")
+    below.plot(curve["delay"], curve - fits[name].best_fit, look, lw=0.7)
+axes.set(ylabel="Correlation (counts² / bin²)", title="Point measurement")
+axes.legend(markerscale=2, loc="upper right")
+below.set(xlabel="Delay (µs)", ylabel="Residual")
+for panel in (axes, below):
+    panel.axhline(0, color="0.7", lw=0.6, zorder=0)
+sf.plot.letters([axes])
+caption = f"""(a) The photons of Fig. 2 after the {highpass_hz:g} Hz high-pass filter, with two
+interpretations of the paper's bi-exponential fit."""
+report.figure(figure, "fig3a", caption)
+
+# %% [markdown]
+# ## Audit
+#
+# The audit gives each fit its errors and its noise-free expectation, scores the paper's claims, and
+# writes `results.csv`. It also asks which of the two fits the paper's own numbers favour.
+
+# %%
+report.audit(scan=scan, results=results, strongest=strongest, filtered=filtered, fits=fits)

@@ -106,11 +106,17 @@ def thread_count() -> int:
 
 
 def ordered_map(
-    function: Callable[[Item], Result], items: Sequence[Item], label: str, *, local: bool = False
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    label: str,
+    *,
+    local: bool = False,
+    ahead: int = _AHEAD,
 ) -> Iterator[Result]:
     """Yield ``function(item)`` for each item, in order, with only a few results held at a time.
 
-    `label` names the progress bar. `local` keeps the work off the cluster.
+    `label` names the progress bar. `local` keeps the work off the cluster. `ahead` items are
+    queued for each thread; work of very uneven length needs more.
     """
     client = _current.get().client
     pending: deque[Future[Result] | DaskFuture] = deque()
@@ -127,8 +133,8 @@ def ordered_map(
             stack.callback(lambda: client.cancel(list(pending)))
             submit = partial(_submit_whole, client)
         for done in with_progress(range(len(items)), label):
-            ahead = items[done + len(pending) : done + _AHEAD * slots + 1]
-            pending.extend(submit(function, item) for item in ahead)
+            queued = items[done + len(pending) : done + ahead * slots + 1]
+            pending.extend(submit(function, item) for item in queued)
             yield pending.popleft().result()
 
 

@@ -162,7 +162,7 @@ def _evenly(delays: int, first: int, most: int) -> Array:
 
 def _detectors(scan: Scan, plan: Plan, timing: Timing) -> tuple[Array, Array]:
     """Return which detectors are used, and the counts (detector, y, x) if they are needed."""
-    counts = np.zeros(0)
+    counts: Array = np.zeros(0)
     if plan.detectors is None or plan.beam == "swept":
         counts = count_photons(scan, timing)
     used, notes = choose_detectors(scan, counts, plan)

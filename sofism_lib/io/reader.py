@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -97,6 +97,8 @@ def _label(named: list[Path], files: list[File]) -> str:
 
 
 def _as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[Path]:
+    if isinstance(paths, Mapping) and any(paths.values()):  # its labels would pass for the paths
+        raise InputError("This reads one scan. Give its path or paths, without labels.")
     listed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
     if not all(isinstance(path, str | os.PathLike) for path in listed):
         raise InputError("read takes a path or a list of paths. For arrays, see from_events.")

@@ -1,16 +1,20 @@
 """Fit exponential decays to a correlation curve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._support.errors import InputError
 from .._support.labels import in_order
 from .models import Array, Traces, filtered_shapes, white_shape
 from .points import FEWEST_BLOCKS, best_of_grid, equal_points, weighted_points
+
+if TYPE_CHECKING:
+    from lmfit.model import ModelResult
 
 _CURVES = {
     "cross": ["correlation"],
@@ -26,6 +30,7 @@ _MOST_EVALUATIONS = 400  # in one fit
 _OF_A_CROSSING = 0.2  # a time below this share of a sweep's crossing is hardly shortened by it
 _CENTRAL_90_ERRORS = 3.29  # the width of a Gaussian's central 90 %, in standard deviations
 _CLEAR_ERRORS = 2  # a time or an amplitude must be this many errors above zero
+_SAME = 1e-4  # of a curve's peak: sums in 32 bits differ by less
 _LEAST_TIME_RATIO = 1.5  # two exponentials nearer than this look like one
 
 
@@ -141,6 +146,60 @@ def fit_decay(
     return _fit(decays, measured, components, model, resamples)
 
 
+def resampled_fit(
+    result: "ModelResult", data: xr.Dataset, curve: str, *, refit: bool = False
+) -> DecayFit:
+    """Return an lmfit result as a `DecayFit`, with errors from resampling the data's blocks.
+
+    The model's variable is `delay`, in µs. Its times are named tau1, tau2 and so on, and their
+    amplitudes a1, a2. A fit to anything but this `curve` of `data` gets no errors. With `refit`,
+    the model is fitted to that curve afresh, and gets none either.
+    """
+    delay_us, names = result.userkws["delay"], _CURVES[curve]
+    data = data.sel(delay=delay_us, method="nearest")
+    measured, blocks = _total(data, names), _total(data, [f"{name}_blocks" for name in names])
+    taus = [name for name in result.params if name.startswith("tau")]
+    if not taus:
+        raise InputError("This fit has no time to record. Name its times tau1, tau2 and so on.")
+
+    def fitted(values: Array) -> "ModelResult":
+        start = result.params.copy()
+        return result.model.fit(values, start, result.weights, **result.userkws, nan_policy="omit")
+
+    def components(one: "ModelResult") -> Array:
+        value = one.params.valuesdict()
+        rows = sorted((value[name], value.get(f"a{name[3:]}", np.nan)) for name in taus)
+        return np.transpose(rows)
+
+    errors = np.full((2, len(taus)), np.nan)
+    is_this_curve = np.allclose(result.data, measured, atol=_SAME * abs(measured.values).max())
+    if refit:
+        result = fitted(measured.values)
+    elif is_this_curve:
+        scatter = blocks.values - blocks.values.mean(0)
+        errors = _bootstrap(lambda noise: components(fitted(result.data + noise)), scatter, errors)
+    times_us, amplitudes = components(result)
+    limits = np.log([_SHORTEST_BINS * Traces.of(measured).bin_us, _LONGEST_CURVES * delay_us[-1]])
+    best = _Solution(np.log(abs(times_us)), amplitudes, result.residual, result.success)
+    fit = measured.copy(data=result.best_fit)
+    problem = _problem(best, errors, limits)
+    return DecayFit(times_us, errors[0], amplitudes, errors[1], fit, np.nan, "plain", problem)
+
+
+def _bootstrap(
+    refit: Callable[[Array], ArrayLike], scatter: Array, unknown: Array, resamples: int = 60
+) -> Array:
+    """Return the errors of what `refit` finds with noise drawn from the blocks' `scatter`."""
+    blocks = len(scatter)
+    if resamples < 2 or blocks < FEWEST_BLOCKS:
+        return unknown
+    draws = np.random.default_rng(0).integers(blocks, size=(resamples, blocks))
+    noises = scatter[draws].mean(1) * np.sqrt(blocks / (blocks - 1))
+    # The central 90 % give a standard error that one runaway refit cannot spoil.
+    low, high = np.quantile(np.array([refit(noise) for noise in noises]), [0.05, 0.95], axis=0)
+    return (high - low) / _CENTRAL_90_ERRORS
+
+
 def _total(data: xr.Dataset, names: list[str]) -> xr.DataArray:
     """Return the sum of some variables, labelled like the first."""
     return data[names[0]].copy(data=sum(data[name].values for name in names))
@@ -237,16 +296,13 @@ class _Decays:
 
     def errors(self, best: _Solution, resamples: int) -> Array:
         """Return the errors of the times and of the amplitudes, (2, component), by bootstrap."""
-        components, blocks = best.log_times.size, len(self.points.scatter)
-        if resamples < 2 or blocks < FEWEST_BLOCKS:
-            return np.full((2, components), np.nan)
-        draws = np.random.default_rng(0).integers(blocks, size=(resamples, blocks))
-        noises = self.points.scatter[draws].mean(1) * np.sqrt(blocks / (blocks - 1))
-        refits = [self.solve(best.log_times, self.points.values + noise) for noise in noises]
-        found = [[np.exp(refit.log_times), refit.amplitudes[:components]] for refit in refits]
-        # The central 90 % give a standard error that one runaway refit cannot spoil.
-        low, high = np.quantile(found, [0.05, 0.95], axis=0)
-        return (high - low) / _CENTRAL_90_ERRORS
+        components = best.log_times.size
+
+        def refit(noise: Array) -> list[Array]:
+            found = self.solve(best.log_times, self.points.values + noise)
+            return [np.exp(found.log_times), found.amplitudes[:components]]
+
+        return _bootstrap(refit, self.points.scatter, np.full((2, components), np.nan), resamples)
 
 
 def _fit(

@@ -57,8 +57,9 @@ def stability(
     -------
     xarray.Dataset
         `s_pair` and `s_rep` (bin_us, max_delay), NaN where a delay is no multiple of the bin;
-        `best_delay` (bin_us), the optimum of `s_pair`; and `sofism` (bin_us, max_delay, point),
-        the image at the mask's pixels. Delays are in µs.
+        `best_delay` (bin_us), the optimum of `s_pair`; `sofism` (bin_us, max_delay, point),
+        the image at the mask's pixels; and `at_zero_delay` (bin_us, point), what zero delay alone
+        would add to it at a weight of 1. Delays are in µs.
     """
     data = of_scan(data, scan.coords, scan.name)
     plan = plan_of(data)
@@ -183,6 +184,7 @@ class _Tally:
         found = {
             "s_pair": ("max_delay", s_pair),
             "s_rep": ("max_delay", _ratio(self.total / repeats, scatter).mean(0)),
+            "at_zero_delay": ("point", self.groups[..., 0].sum(1)),
             "sofism": (("max_delay", "point"), self.total.T.astype(np.float32)),
         }
         # In whole picoseconds, so that different binnings meet at the same delays.

@@ -8,6 +8,7 @@ from .cells import ideal_images, reweighted, unpicked, widths
 from .checks import background, filament_peak, gap_peak, shift_errors
 from .conditions import for_each
 from .estimates import Estimate, early_signal, fit
+from .filaments import close_pair, field_centre
 from .panels import draw_image, draw_profiles, draw_section, mosaic
 from .places import choose_region, lone_sections, pair_section
 from .report import Report, published
@@ -33,11 +34,13 @@ __all__ = [
     "bare_dips",
     "choose_delay",
     "choose_region",
+    "close_pair",
     "dips",
     "draw_image",
     "draw_profiles",
     "draw_section",
     "early_signal",
+    "field_centre",
     "figures",
     "filament_peak",
     "fit",

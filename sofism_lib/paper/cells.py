@@ -1,6 +1,7 @@
-"""Cells that nobody picked, imaged without noise, so that no number rests on one of them."""
+"""Random simulated cells and their analytic images, so that no number rests on one of them."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -12,6 +13,7 @@ from .. import imaging, simulate
 from ..imaging.moving import in_pixels, move
 from ..imaging.reassignment import ism_image
 from ..measure import fwhm, undershoot
+from ..scan import Scan
 from ..settings import PAPER_EPSILON
 from ..simulate.optics import LAYOUT, beams
 from ..simulate.psfs import ism_in_focus
@@ -41,7 +43,7 @@ def ideal_images(
         `clsm`, `ism`, `sofism`, `ism_fr` and `sofism_fr` (y, x); `shift` and `true_shift`
         (detector, axis) in nm; and `used` (detector,).
     """
-    mean = simulate.expected(recipe).assign_attrs(centre=LAYOUT.centre)
+    mean = _expected(recipe.model_dump_json()).copy(deep=True).assign_attrs(centre=LAYOUT.centre)
     mean["visits"] = xr.ones_like(mean["clsm"])
     mean["shift"] = imaging.measure_shifts(mean, "paper")
     mean["true_shift"] = mean["shift"].copy(data=beams(recipe).shifts)
@@ -49,6 +51,11 @@ def ideal_images(
         mean["ism"], mean["sofism"] = ism_image(mean, mean["shift"]), _misplaced(mean, recipe)
     images = reweighted(mean, ism_in_focus(recipe), epsilon)
     return images[[*STEPS, "ism_fr", "shift", "true_shift", "used"]]
+
+
+@lru_cache(maxsize=1)  # a cell is often imaged with both kinds of shift
+def _expected(recipe_json: str) -> xr.Dataset:
+    return simulate.expected(simulate.Recipe.model_validate_json(recipe_json))
 
 
 def reweighted(images: xr.Dataset, psf: xr.DataArray | None, epsilon: float) -> xr.Dataset:
@@ -97,6 +104,19 @@ def unpicked(count: int = CELLS, **overrides: Any) -> Iterator[simulate.Recipe]:
         yield simulate.recipe(base, sample={"seed": seed})
 
 
+def recipe_of(scan: Scan) -> simulate.Recipe:
+    """Return the recipe of a simulated scan, with every change that its caller made."""
+    assert scan.truth is not None
+    return simulate.Recipe.model_validate_json(scan.truth.attrs["recipe_json"])
+
+
+def random_cells(scan: Scan, count: int, **overrides: Any) -> Iterator[simulate.Recipe]:
+    """Yield a simulated scan's recipe for the middle of the cells 1, 2, 3 and so on; else none."""
+    for seed in range(1, count + 1) if scan.truth is not None else ():
+        cell = simulate.recipe(recipe_of(scan), repeats=1, centre_nm=(0, 0), sample={"seed": seed})
+        yield simulate.recipe(cell, **overrides)
+
+
 def widths(images: xr.Dataset, sections: Sequence[Section], *, flat: bool = False) -> pd.DataFrame:
     """Return a row for each section, with columns by quantity and image.
 
@@ -117,12 +137,16 @@ def widths(images: xr.Dataset, sections: Sequence[Section], *, flat: bool = Fals
         profiles = [section.of(images[name]) for section in sections]
         width[name] = [fwhm(one, _background(one) if flat else 0) for one in profiles]
         trench[name] = [100 * undershoot(one) for one in profiles]
-    table = pd.DataFrame(width, dtype=float)
+    return with_gains(pd.DataFrame(width, dtype=float), pd.DataFrame(trench, dtype=float))
+
+
+def with_gains(fwhm_nm: pd.DataFrame, undershoot_percent: pd.DataFrame) -> pd.DataFrame:
+    """Return the table of `widths`, from a column of each kind for each image."""
     columns = {
-        "fwhm_nm": table,
-        "step_gain": table.shift(axis=1) / table,
-        "total_gain": table.rdiv(table["clsm"], axis=0),
-        "undershoot": pd.DataFrame(trench, dtype=float),
+        "fwhm_nm": fwhm_nm,
+        "step_gain": fwhm_nm.shift(axis=1) / fwhm_nm,
+        "total_gain": fwhm_nm.rdiv(fwhm_nm["clsm"], axis=0),
+        "undershoot": undershoot_percent,
     }
     return pd.concat(columns, axis=1)
 

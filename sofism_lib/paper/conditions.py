@@ -1,7 +1,8 @@
 """Do the same work for several conditions, and say which of them each warning is about."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from .._support.errors import log
@@ -34,3 +35,17 @@ def for_each(work: Callable[[Any], Found], conditions: Mapping[str, Any]) -> dic
             where = "Every condition" if everywhere else "; ".join(dict.fromkeys(labels))
             log.warning("%s: %s", where, message)
     return found
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop the warnings about a control's scans, which the reader would take for their own."""
+
+    def is_no_warning(record: logging.LogRecord) -> bool:
+        return record.levelno != logging.WARNING
+
+    log.addFilter(is_no_warning)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_no_warning)

@@ -17,8 +17,6 @@ from ..plot.style import ALL_TITLES
 from .sections import Floats, Section
 
 COLOURS = plot.COLOURS | {"ism_fr": "#CC79A7"}
-_IN_SCALE = 0.98  # of the pixels; a bright corner would otherwise leave all else dark
-_LEAST_OF_BRIGHTEST = 0.25  # keeps the shape of a few spots on an empty field
 _BAND_ERRORS = 2
 _COUNTED = ("clsm", "ism", "ism_fr")  # these images are in photons; the others are correlations
 _SECTION_LOOK: dict[str, Any] = {"color": "white", "ls": "--", "lw": 0.9, "marker": "o", "ms": 2.5}
@@ -35,12 +33,6 @@ _LEAST_STAGGER = 0.25
 def side_by_side(row: SubplotSpec, widths: list[float]) -> list[Axes]:
     """Fill a row of a figure with axes of these relative widths."""
     return list(row.subgridspec(1, len(widths), width_ratios=widths).subplots(squeeze=False).flat)
-
-
-def colour_limit(image: xr.DataArray) -> float:
-    """Return the top of an image's colour scale."""
-    top = max(np.nanquantile(image, _IN_SCALE), _LEAST_OF_BRIGHTEST * np.nanmax(image))
-    return float(top) if top > 0 else 1.0
 
 
 def draw_image(
@@ -77,18 +69,10 @@ def draw_image(
         axes.set(title=title, xticks=[], yticks=[], frame_on=False, box_aspect=1)
         axes.text(0.5, 0.5, "none: the PSF is not known", ha="center", color="0.4")
         return
-    if "norm" not in look:
-        look.setdefault("vmax", colour_limit(images[name]))
-    shown = plot.image(axes, images[name], title, **look)
+    unit = "photons" if name in _COUNTED else "counts² / bin²"
+    plot.image(axes, images[name], title, colorbar=unit, **look)
     if section:
         draw_section(axes, section)
-
-    below = axes.inset_axes((0, -0.06, 1, 0.04))
-    bar = axes.figure.colorbar(shown, below, location="bottom", extend="max")
-    bar.set_label("photons" if name in _COUNTED else "counts² / bin²", size=7.5, labelpad=1)
-    bar.ax.tick_params(labelsize=7, length=2, pad=1)
-    bar.ax.locator_params(nbins=4)
-    bar.outline.set_visible(False)
 
 
 def draw_section(axes: Axes, section: Section, **look: Any) -> None:

@@ -1,5 +1,6 @@
 """A cross-section of an image, and the dip between two features along it."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ _MOST_OF_FIELD = 0.7  # leaves a section room to move in a small field
 # curvature is taken after a blur of a 32nd of its length.
 _EDGE_PARTS = 5
 _BLUR_PARTS = 32
-_CLEAR_PEAK = 2  # standard errors; a ratio to a peak that may be zero has no bound
+_CLEAR_PEAK = 2  # standard errors; below that, a dip is a ratio of noise to noise
 
 
 class Section(NamedTuple):
@@ -74,7 +75,8 @@ class Section(NamedTuple):
             With coordinates in the section's unit.
         """
         profile = cross_section(image, *self)
-        return profile.dropna("distance")  # a narrow field cuts it short
+        inside = np.isfinite(profile.values)  # a narrow field cuts it short
+        return profile if inside.all() else profile[inside]
 
     def covers(self, y: ArrayLike, x: ArrayLike) -> NDArray[np.bool_]:
         """Tell which of the places `y`, `x` lie in the strip that this section averages."""
@@ -91,7 +93,7 @@ class Section(NamedTuple):
 
 
 class Dip(NamedTuple):
-    """The dip between two features in one image. The first three are in % of the lower peak."""
+    """The dip between two features in one image. The first three are in %."""
 
     value: float
     error: float
@@ -119,12 +121,17 @@ def depth(profiles: Floats) -> Floats:
     return np.minimum(left, right) - profiles
 
 
-def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) -> dict[str, Dip]:
-    """Return each image's dip in % of the lower peak, with its error, truth and undershoot.
+def dips(
+    images: xr.Dataset,
+    section: Section,
+    truth: xr.Dataset | None = None,
+    peak_valley_peak: ArrayLike | None = None,
+) -> dict[str, Dip]:
+    """Return each image's dip, with its error, its noise-free expectation and the undershoot.
 
-    The peaks are placed where ISM curves down most, and the valley where it does so least, so
-    noise in SOFISM cannot choose them. Merged features have a dip below zero. Where a peak is
-    lost in the noise, the dip and its error are NaN.
+    The dip is the valley's depth below the lower peak, in % of the range that the two peaks, the
+    valley and zero span. Merged features have a dip below zero. Where a peak is lost in the noise,
+    the dip and its error are NaN.
 
     Parameters
     ----------
@@ -135,6 +142,9 @@ def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) 
         A line across both features, in the unit of the images' coordinates.
     truth : xarray.Dataset, optional
         The same images (y, x) without noise.
+    peak_valley_peak : array_like (3,), optional
+        Distances from the line's middle. By default the peaks are where ISM curves down most, and
+        the valley where it does so least, so that noise in SOFISM cannot choose them.
     """
     images = in_order(images, "y", "x")
     names = [name for name in DIPPING if name in images]
@@ -143,10 +153,7 @@ def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) 
             f"A dip's error needs '{lacking[0]}_stretches', which these images lack. Take them "
             "from sf.imaging.form_images and sf.paper.reweighted, or use sf.paper.bare_dips."
         )
-    places = _peaks_and_valley(section.of(images["ism"]).values)
-
-    def heights(image: xr.DataArray) -> Floats:
-        return section.of(image).values[places]
+    heights = _heights_at(images, section, peak_valley_peak)
 
     found = {}
     for name in names:
@@ -162,12 +169,26 @@ def dips(images: xr.Dataset, section: Section, truth: xr.Dataset | None = None) 
     return found
 
 
-def bare_dips(images: xr.Dataset, section: Section) -> dict[str, float]:
-    """Return the dips of `images` on a `section` in %, as `dips` does but with no errors."""
+def bare_dips(
+    images: xr.Dataset, section: Section, peak_valley_peak: ArrayLike | None = None
+) -> dict[str, float]:
+    """Return the dips of `images` on a `section` at `peak_valley_peak`: `dips` with no errors."""
     images = in_order(images, "y", "x")
-    places = _peaks_and_valley(section.of(images["ism"]).values)
-    profiles = {name: section.of(images[name]).values for name in DIPPING if name in images}
-    return {name: float(_dip(profile[places])) for name, profile in profiles.items()}
+    heights = _heights_at(images, section, peak_valley_peak)
+    return {name: float(_dip(heights(images[name]))) for name in DIPPING if name in images}
+
+
+def _heights_at(
+    images: xr.Dataset, section: Section, distances: ArrayLike | None
+) -> Callable[[xr.DataArray], Floats]:
+    """Return the function that reads an image's peak, valley and peak."""
+    at = dip_distances(images["ism"], section) if distances is None else distances
+
+    def heights(image: xr.DataArray) -> Floats:
+        profile = section.of(image)
+        return np.interp(np.asarray(at, float), profile["distance"], profile)
+
+    return heights
 
 
 def dip_distances(ism: xr.DataArray, section: Section) -> Floats:
@@ -188,7 +209,10 @@ def _peaks_and_valley(profile: Floats) -> NDArray[np.intp]:
 
 
 def _dip(heights: Floats) -> Floats:
-    """Return the dip in %, from the heights (..., 3) of a peak, the valley and a peak."""
+    """Return the dip in %, from the heights (..., 3) of a peak, the valley and a peak.
+
+    Its scale spans all three and zero, so it lies within ±100 % even where an image rings.
+    """
     lower_peak = np.minimum(heights[..., 0], heights[..., 2])
-    lower_peak = np.where(lower_peak > 0, lower_peak, np.nan)
-    return 100 * (1 - heights[..., 1] / lower_peak)
+    span = heights.max(-1, initial=0) - heights.min(-1, initial=0)
+    return 100 * (lower_peak - heights[..., 1]) / np.where(span > 0, span, np.nan)

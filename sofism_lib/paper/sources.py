@@ -22,6 +22,7 @@ from ..measure.delays import choose_delays
 from ..plan import plan_of, settle, timing_of
 from ..scan import Block, Scan
 from ..settings import Settings
+from .cells import recipe_of
 
 _SEGMENTS_AT_ONCE = 16  # all detectors' traces of a whole block would fill a gigabyte
 
@@ -126,7 +127,7 @@ def ism_psf(scan: Scan, data: xr.Dataset, shift: xr.DataArray, seed: int) -> xr.
         if (psf := estimate(data, shift)) is None:
             log.warning("There is no reweighted image. Give bead_path or psf_fwhm_nm.")
         return psf
-    own = simulate.Recipe.model_validate_json(scan.truth.attrs["recipe_json"]).model_dump()
+    own = recipe_of(scan).model_dump()
     colour = {name: own["dye"][name] for name in ("excitation_nm", "emission_nm")}
     alike = {"dye": colour, "optics": own["optics"], "detector": own["detector"]}
     bead = simulate.scan("bead", seed=seed, **alike)

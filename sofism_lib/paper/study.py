@@ -1,16 +1,13 @@
-"""The opening and the close that the paper's notebooks share."""
+"""`Study`: a report that also reads or simulates the scans that its parameters describe."""
 
-import html
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from .. import imaging, plot, runner, simulate
-from .._support.jupyter import PLAIN
 from ..correlation.survey import survey
 from ..pipeline import correlate
 from ..plan import settle
@@ -19,7 +16,7 @@ from ..settings import PAPER_EPSILON
 from . import sources
 from .cells import ideal_images, reweighted, unpicked
 from .places import choose_region
-from .report import published, without_nan
+from .report import Report, published
 
 _OPTIONS = ("step_nm", "dwell_ms", "clock_mhz", "segment_ms")
 _SETTINGS = (
@@ -35,7 +32,7 @@ _ACQUISITION = ("pixels", "power_uw", "repeats")
 _COARSE_CURVE_US = 5  # only the coarse scan's counts are used
 
 
-class Study(runner.Report):
+class Study(Report):
     """One notebook's photons, settings and report, all set up from its parameters.
 
     Parameters
@@ -58,7 +55,7 @@ class Study(runner.Report):
         self._given = {name: value for name, value in parameters.items() if value is not None}
         self.simulated = not parameters["input_path"]
         seed, folder = parameters["seed"], parameters["output_dir"]
-        super().__init__(notebook, folder, seed=seed, simulated=self.simulated)
+        runner.Report.__init__(self, notebook, folder, seed=seed, simulated=self.simulated)
         self._options = self._some(*_OPTIONS) | self._given.get("read_options", {})
         self.settings = sources.settings(**self._some(*_SETTINGS), bead=parameters.get("bead_path"))
         plot.use_style()
@@ -74,7 +71,7 @@ class Study(runner.Report):
         """A sentence for captions if the cell is the recipe's picked one, and else nothing."""
         usual = simulate.recipe().sample.seed
         is_picked = self.simulated and self._given.get("sample_seed", usual) == usual
-        return "This cell was picked for what lies in its middle." if is_picked else ""
+        return "The cell was chosen by eye." if is_picked else ""
 
     def scan(
         self,
@@ -179,45 +176,3 @@ class Study(runner.Report):
             for recipe in unpicked(self._given["cells"], **changes)
         }
         return pd.DataFrame(rows).T.rename_axis("cell")
-
-    def add_cells(self, item: str, quantity: str, values: ArrayLike, **columns: Any) -> None:
-        """Record the mean of a number over the unpicked cells, with their spread in its note.
-
-        Parameters
-        ----------
-        item, quantity, **columns
-            As for `add`.
-        values : array (cell,)
-            NaN where a cell gives no number.
-        """
-        found = pd.Series(values, dtype=float).dropna()
-        spread = (
-            f"{found.size} cells, without noise: standard deviation {found.std():.3g}, "
-            f"median {found.median():.3g}, from {found.min():.3g} to {found.max():.3g}."
-        )
-        name, note = f"{quantity}, unpicked cells", without_nan(spread)
-        self.add(item, name, found.mean(), error=found.sem(), note=note, **columns)
-
-    def finding(self, item: str, statement: str, found: bool, evidence: str, **how: Any) -> None:
-        """Record a finding and show it.
-
-        Parameters
-        ----------
-        item, statement, found, evidence, **how
-            As for `runner.Report.finding`.
-        """
-        evidence = without_nan(" ".join(evidence.split()))
-        super().finding(item, statement, found, evidence, **how)
-        _say(f"{statement}: {'yes' if found else 'no'}.", evidence)
-
-    def conclude(self, answer: bool, words: str) -> None:
-        """Show the `answer` to the notebook's question as yes or no, and then the `words`."""
-        _say("Yes." if answer else "No.", without_nan(words))
-
-
-def _say(bold: str, rest: str) -> None:
-    from IPython.display import display
-
-    rest = " ".join(rest.split())
-    page = f"<p {PLAIN}><b>{html.escape(bold)}</b> {html.escape(rest)}</p>"
-    display({"text/plain": f"{bold} {rest}", "text/html": page}, raw=True)

@@ -14,6 +14,8 @@ from .style import ALL_TITLES
 
 _BLUE, _PALE_BLUE, _ORANGE = "#0072B2", "#BFDCEF", "#D55E00"
 _LEAST_RANGE = 1e-30  # an empty image still needs a colour scale
+_IN_SCALE = 0.98  # of the pixels; a bright corner would otherwise leave all else dark
+_LEAST_OF_BRIGHTEST = 0.25  # keeps the shape of a few spots on an empty field
 _BAR_ROUNDING = 1.0001  # lets a scale bar of exactly a third of the width pass
 _DARKEST_SHARE = 0.1  # of the pixels, taken to show the background
 _LOWEST_OF_MEDIAN = 0.01  # the filter's notches would stretch a spectrum's axis without end
@@ -26,7 +28,13 @@ def by_detector(data: Labelled) -> Labelled:
 
 
 def image(
-    axes: Axes, values: xr.DataArray, title: str | None = None, *, bar: bool = True, **look: Any
+    axes: Axes,
+    values: xr.DataArray,
+    title: str | None = None,
+    *,
+    bar: bool = True,
+    colorbar: str | None = None,
+    **look: Any,
 ) -> AxesImage:
     """Show an image. Negative pixels are clipped, for display only.
 
@@ -42,6 +50,9 @@ def image(
         Default: the usual title for the array's name.
     bar : bool
         Whether to draw a scale bar.
+    colorbar : str, optional
+        Draw a colour bar with this label below. Unless `vmax` is given, the brightest 2 % of the
+        pixels then lie past its top.
     **look
         Keywords of Matplotlib's ``imshow``.
     """
@@ -51,7 +62,7 @@ def image(
     left, right = x[0] - dx / 2, x[-1] + dx / 2
     top, bottom = y[0] - dy / 2, y[-1] + dy / 2
     if "norm" not in look:
-        brightest = float(np.nanmax(values.values))
+        brightest = float(np.nanmax(values.values)) if colorbar is None else colour_limit(values)
         look = {"vmin": 0, "vmax": max(brightest, _LEAST_RANGE)} | look
     look.setdefault("cmap", "magma")
 
@@ -60,7 +71,20 @@ def image(
     axes.set_title(ALL_TITLES.get(str(values.name), "") if title is None else title)
     if bar:
         _scale_bar(axes, right - left, length_unit(values))
+    if colorbar is not None:
+        below = axes.inset_axes((0, -0.06, 1, 0.04))
+        colours = axes.figure.colorbar(shown, below, location="bottom", extend="max")
+        colours.set_label(colorbar, size=7.5, labelpad=1)
+        colours.ax.tick_params(labelsize=7, length=2, pad=1)
+        colours.ax.locator_params(nbins=4)
+        colours.outline.set_visible(False)
     return shown
+
+
+def colour_limit(image: xr.DataArray) -> float:
+    """Return the top of an image's colour scale."""
+    top = max(np.nanquantile(image, _IN_SCALE), _LEAST_OF_BRIGHTEST * np.nanmax(image))
+    return float(top) if top > 0 else 1.0
 
 
 def _scale_bar(axes: Axes, width: float, unit: str) -> None:

@@ -49,28 +49,33 @@ def use_style() -> None:
     mpl.rcParams.update(STYLE)
 
 
-def stamp(figure: Figure) -> None:
-    """Mark a figure as made from simulated photons, once, in a line of its own at the bottom.
+def stamp(figure: Figure, source: str = "simulated photons") -> None:
+    """Say what a figure is made from, once, in a line of its own at the bottom.
 
     Parameters
     ----------
     figure : matplotlib.figure.Figure
         It is changed in place.
+    source : str
+        The words, such as "analytic model". A figure keeps the first that it is given.
     """
     if not any(text.get_gid() == "stamp" for text in figure.texts):
         look: dict[str, Any] = {"ha": "right", "fontsize": 7.5, "style": "italic", "color": "0.35"}
-        figure.supxlabel("simulated photons", x=0.995, gid="stamp", **look)
+        figure.supxlabel(source, x=0.995, gid="stamp", **look)
 
 
-def letters(axes: Iterable[Axes]) -> None:
+def letters(axes: Iterable[Axes], first: str = "a") -> None:
     """Letter the panels a, b, c in the order given.
 
     Parameters
     ----------
     axes : iterable of matplotlib.axes.Axes
         A grid of them is lettered row by row.
+    first : str
+        The letter to begin with.
     """
-    for letter, panel in zip(ascii_lowercase, np.array(list(axes)).flat, strict=False):
+    alphabet = ascii_lowercase[ascii_lowercase.index(first) :]
+    for letter, panel in zip(alphabet, np.array(list(axes)).flat, strict=False):
         panel.set_title(letter, loc="left", fontweight="bold", fontsize=10)
 
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 # A kernel uses every core for its heavy steps. A second one fills the gaps; more only cost memory.
 KERNELS = 2
+_QUEUED = 8  # for each kernel, so that none waits for a slow notebook to end
 _STARTUP_S = 300  # a busy machine may be slow to start a kernel
 _WATCH_S = 0.1  # how often a running job looks whether it was interrupted
 _WIND_DOWN_S = 1  # how long an interrupt waits for the kernels to be killed
@@ -73,7 +74,7 @@ def execute_all(
 
     try:
         with workers(threads=kernels):
-            yield from ordered_map(work, jobs, "notebooks")
+            yield from ordered_map(work, jobs, "notebooks", ahead=_QUEUED)
     finally:
         (lease / "go").unlink()
         deadline = time.monotonic() + _WIND_DOWN_S

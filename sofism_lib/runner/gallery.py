@@ -1,8 +1,9 @@
-"""Write the gallery: the paper's claims, the figures, and the numbers beside the paper's."""
+"""Write the gallery: whether the paper holds, its figures, and its two tables beside ours."""
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
 
@@ -10,98 +11,180 @@ from .._support import resources
 from .results import FINDING, Row, paper_order, read_rows, readable, title
 
 HEADING = "# The paper's figures, from simulated photons"
-_OPENING = """
-Every figure and number on this page comes from **simulated photons**. None comes from the
-measurements of Beck, Dadosh, Chen, Goliand and Oron, *Continuous-Wave SOFISM with SPAD Array
-Detection* (arXiv:2606.16508), whose figure numbers it follows. `{command}` wrote
-this page from [results.csv](results.csv).
-"""
-_CLAIMS = """
-A simulation cannot confirm a claim about real dyes. Where the simulator was set to make a claim
-hold, it is marked **put in**, and shows only that the analysis recovers it. "Unpicked cells" are
-those with the seeds 1, 2, 3 and so on, imaged without noise; their ± is a standard deviation.
-"""
-_GROUNDS = """
-AF647's blinking times and the confocal width are [set from the paper]({data}#set-from-the-paper).
-Brightness, bleaching, the laws of power, the other dyes and the cells are assumed, so counts and
-amplitudes cannot be compared with the paper's. The pictured cell was picked for what lies in its
-middle.
+_SOURCES = """
+The paper is Beck, Dadosh, Chen, Goliand and Oron, *Continuous-Wave SOFISM with SPAD Array
+Detection* (arXiv:2606.16508). Its data [have not been tried]({data}#the-authors-data).
+Each figure says whether it is from **simulated photons** or from the **analytic model**, which has
+no noise. The blinking times and the confocal width are
+[set from the paper]({data}#set-from-the-paper).
+Brightness, bleaching and the cells are assumed, so counts cannot be compared. The pictured cell was
+chosen by eye; the random cells have the seeds 1, 2, 3 and so on. Colour scales run from zero, and
+clip the brightest pixels.
 
-**Not tested**, since assumed values would decide them: that the buffer hardly changes the contrast;
-that with MEA the times hardly change with power; that AF647 gives the best contrast of the three
-dyes; the best delays of the other two; that the filter removes the mirrors' hum; and that bleaching
-lowers S_rep.
+`{command}` wrote this page.
+[results.csv](results.csv) has every claim, control and number.
+"""
+_PARTS_OF_FIG_3 = ("fig3a", "fig3bcd", "fig3e")  # from three notebooks
+_VERDICTS = {"1": "holds", "0": "does not hold", "": "not testable"}
+_IMAGES = ("CLSM", "ISM", "SOFISM", "Reweighted SOFISM")
+_PHOTONS, _SUBTRACTED, _CELLS = "simulated photons", "local background taken off", "unpicked cells"
 
-The authors publish [their code](https://github.com/Liorbeck/SOFISM-CW_Project) and
-[example data](https://doi.org/10.5281/zenodo.20542920), which have
-[not been tried here]({data}#the-authors-data).
-"""
-_IMAGES = """
-In each image, the brightest 2 % of the pixels lie past the top of the colour scale. The verdict
-"blinking" means that the cross-correlation stands clearly above its noise.
-"""
-_LEGEND = """
-- **Truth** is what the same estimator gives without noise, from the simulator's model.
-- **Found** is what the analysis gave, with its standard error. It describes the pictured scan,
-  unless the row says "unpicked cells"; then it is their mean. Table 1 is a mean over many scans,
-  and the ± in the paper's column is the paper's own spread.
-- **input**: the simulator was set from the paper's number, or by an assumption, so agreement shows
-  only that the analysis recovers it.
-- **emergent**: nothing was set to produce it.
-"""
-_VERDICTS = {
-    ("emergent", "1"): "holds",
-    ("emergent", "0"): "does not hold",
-    ("input", "1"): "put in",
-    ("input", "0"): "put in, but missed",
-}
+
+class _Numbers(dict[str, Row]):
+    """The rows of results.csv by their quantity."""
+
+    def number(self, *quantity: str, digits: int = 2, sign: str = "") -> str:
+        """Return a row's value, given the parts of its quantity."""
+        value = self[", ".join(quantity)]["value"]
+        return f"{float(value):{sign}.{digits}f}".replace("-", "−") if value else "?"
+
+    def with_error(self, *quantity: str, digits: int = 2) -> str:
+        """Return the same with its standard error."""
+        error = self[", ".join(quantity)]["error"]
+        value = self.number(*quantity, digits=digits)
+        return f"{value} ± {float(error):.{digits}f}" if error else value
+
+    def verdict(self, statement: str) -> str:
+        """Return what became of a claim."""
+        return _VERDICTS[self[statement]["value"]]
 
 
 def write_gallery(
     folder: Path, command: str, *, quick: bool = False, home: Path | None = None
 ) -> None:
-    """Write README.md from the pictures and the results.csv in `folder`.
+    """Write README.md from the pictures and the results.csv in `folder`, and join Fig. 3.
 
     The page names the `command` that made them, and warns if that was a `quick` run. Its links
     lead from `home`, where it will stand, which is by default the `folder`.
     """
-    rows, home = read_rows(folder), home or folder
-    findings = [row for row in rows if row["unit"] == FINDING]
-    claims = [row for row in findings if row["paper"]]
-    parts = [HEADING, _OPENING.format(command=command)]
+    numbers, home = _Numbers((row["quantity"], row) for row in read_rows(folder)), home or folder
+    parts = [HEADING]
     if quick:
         parts.append("**This is a quick run on small scans.** Do not quote its numbers.")
-    if claims:
-        grounds = _GROUNDS.format(data=_link(resources.DATA / "README.md", home))
-        parts += ["## The paper's claims", _CLAIMS, _claims_table(claims), grounds]
-    parts += ["## Figures", _IMAGES, *_figures(folder, home)]
-    if others := [readable(row) for row in findings if row not in claims]:
-        heads = {"item": "Item", "quantity": "Statement", "found": "Here", "note": "Evidence"}
-        parts += ["## Controls, and other readings of the paper", _table(others, heads)]
-    if numbers := [readable(row) for row in rows if row not in findings]:
-        heads = {key: key.capitalize() for key in numbers[0]}
-        parts += ["## Numbers", _LEGEND, _table(numbers, heads)]
+    with suppress(KeyError):  # a section needs the rows of the shipped notebooks
+        parts += ["## Does the paper hold?", _answer(numbers)]
+    parts.append(_SOURCES.format(command=command, data=_link(resources.DATA / "README.md", home)))
+    parts += ["## Figures", *_figures(folder, home)]
+    for name, table in {"Table 1": _table_1, "Table S1": _table_s1}.items():
+        with suppress(KeyError):
+            parts += [f"## {name}", *table(numbers, home)]
     text = "\n\n".join(part.strip() for part in parts) + "\n"
     (folder / "README.md").write_text(text, encoding="utf-8", newline="\n")
 
 
-def _claims_table(claims: list[Row]) -> str:
-    heads = {"item": "Item", "quantity": "Claim", "verdict": "Here", "note": "What it rests on"}
-    rows = [readable(row) | {"verdict": _VERDICTS[row["kind"], row["value"]]} for row in claims]
-    return _table(rows, heads)
+def _answer(rows: _Numbers) -> str:
+    """Return five lines: the paper's main claims, and what became of each."""
+
+    def gains(*variant: str) -> str:
+        return " and ".join(rows.number("Total gain", n, *variant, _CELLS) for n in _IMAGES[1:3])
+
+    def lead(*weight: str) -> str:
+        return rows.number("Lead of the finest bin by S_pair", *weight, digits=0, sign="+")
+
+    def resolved(image: str) -> str:
+        return rows.number("Pairs of filaments that are resolved", image, digits=0)
+
+    def best_delay(what: str) -> str:
+        return rows.number("Best delay by S_pair over scans", what, digits=0)
+
+    inputs = [row for row in rows.values() if row["unit"] == FINDING and row["kind"] == "input"]
+    missed = "; ".join(f"“{_plain(row['quantity'])}”" for row in inputs if row["value"] != "1")
+    lines = [
+        f"""**The resolution gain:
+        {rows.verdict("ISM gains 1.32 over confocal, and SOFISM 1.86")}.** From simulated photons,
+        ISM and SOFISM gain {gains(_PHOTONS)} over confocal (paper: 1.32 and 1.86), or
+        {gains(_PHOTONS, _SUBTRACTED)} with the background subtracted. The gain of reweighting is
+        {rows.verdict("Reweighting gains a further 1.23")}: the paper gives no ε.""",
+        f"""**SOFISM resolves what ISM does not:
+        {rows.verdict("In most cells, SOFISM separates features that ISM does not")}.** Of close
+        filament pairs in the analytic model it resolves {resolved("SOFISM")} % and ISM
+        {resolved("ISM")} %, but reweighted ISM, with no blinking, {resolved("Reweighted ISM")} %.
+        Better optical sectioning:
+        {rows.verdict("SOFISM suppresses light from out of focus more than ISM")}.""",
+        f"""**The finest bin is best: {rows.verdict("The finest bin does best by S_pair")}.** The
+        lead of 2.5 µs over 50 µs bins is {lead()} % without zero delay, but
+        {lead("zero delay at weight ½")} % with each photon pair counted once. The paper does not
+        say which it summed, and its abstract's case for fast bins rests on that.""",
+        f"""**The best delay is about 180 µs: {rows.verdict("S_pair peaks at 180 µs")}.** It is
+        {best_delay("mean")} µs with a standard deviation of {best_delay("standard deviation")} µs
+        over {best_delay("count")} simulated scans, on a flat peak.""",
+        f"""**Blinking times, buffers, other dyes and crosstalk: not testable.** They are simulation
+        inputs. The analysis recovers {sum(row["value"] == "1" for row in inputs)} of these
+        {len(inputs)} claims{f", but not {missed}" if missed else ""}.""",
+    ]
+    return "\n".join(f"{n}. {' '.join(line.split())}" for n, line in enumerate(lines, 1))
+
+
+def _table_1(rows: _Numbers, home: Path) -> list[str]:
+    table = [["MEA", "GLOXY", "τ fast (µs)", "Paper", "τ slow (µs)", "Paper"]]
+    for buffer in ("2/5", "5/2", "0/5"):
+        cells = [f"{share} %" for share in buffer.split("/")]
+        for speed in ("fast", "slow"):
+            row = readable(rows[f"τ {speed}, {buffer}, plain fit"])
+            cells += [row["found"], row["paper"]]
+        table.append(cells)
+    words = """Simulated photons: the plain fit's mean and standard error over the scans of Fig. S3.
+    The times are simulation inputs, set from the paper's. The paper's ± is its own spread."""
+    return [_table(table), f"{' '.join(words.split())} {_notebooks(['buffer_comparison'], home)}"]
+
+
+def _table_s1(rows: _Numbers, home: Path) -> list[str]:
+    heads = ["FWHM (nm)", "Paper", "Step gain", "Paper", "Total gain", "Paper"]
+    table = [["Image", *heads, "Total gain, background subtracted", "Total gain, analytic model"]]
+    for image in _IMAGES:
+        cells = [image]
+        for quantity, digits in (("FWHM", 0), ("Step gain", 2), ("Total gain", 2)):
+            if image == "CLSM" and digits:
+                cells += ["", ""]
+                continue
+            name = f"{quantity}, {image}, {_PHOTONS}, {_CELLS}"
+            cells += [rows.with_error(name, digits=digits), rows[name]["paper"]]
+        for variant in ((_PHOTONS, _SUBTRACTED), ()):
+            is_gain = image != "CLSM"
+            cells.append(rows.with_error("Total gain", image, *variant, _CELLS) if is_gain else "")
+        table.append(cells)
+    words = f"""Simulated photons, except in the last column: the mean and standard error over
+    {rows.number("Unpicked cells with a lone filament", digits=0)} random cells, each scanned once.
+    The paper measured one filament. CLSM's width is a simulation input, and the last row depends on
+    our ε."""
+    return [_table(table), f"{' '.join(words.split())} {_notebooks(['resolution'], home)}"]
 
 
 def _figures(folder: Path, home: Path) -> Iterator[str]:
-    """Yield each picture's heading, the picture, and its caption with a link to its notebook."""
+    """Yield each picture's heading, the picture, and its caption with links to its notebooks."""
     from PIL import Image
 
-    for picture in sorted(sorted(folder.glob("*.png")), key=lambda path: paper_order(path.stem)):
+    about = {}
+    for picture in sorted(folder.glob("*.png")):
         with Image.open(picture) as image:
-            caption, notebook = (image.info.get(key, "") for key in ("Description", "Source"))
-        name = _plain(title(picture.stem))
-        link = _link(resources.NOTEBOOKS / "paper" / f"{notebook}.py", home)
-        yield from (f"### {name}", f"![{name}]({picture.name})")
-        yield f"{_plain(caption)} Notebook: [`{notebook}`]({link})."
+            about[picture.stem] = [[image.info.get(key, "") for key in ("Description", "Source")]]
+    if set(_PARTS_OF_FIG_3) <= set(about):
+        _join_fig_3(folder)
+        about["fig3"] = [about.pop(part)[0] for part in _PARTS_OF_FIG_3]
+    for stem in sorted(about, key=paper_order):
+        name, (captions, notebooks) = _plain(title(stem)), zip(*about[stem], strict=True)
+        yield from (f"### {name}", f"![{name}]({stem}.png)")
+        yield f"{_plain(' '.join(captions))} {_notebooks(notebooks, home)}"
+
+
+def _join_fig_3(folder: Path) -> None:
+    """Set panel a beside panels b to d, and the stability metric below them."""
+    from PIL import Image
+
+    left, right, below = (Image.open(folder / f"{part}.png") for part in _PARTS_OF_FIG_3)
+    with left, right, below:
+        top = max(left.height, right.height)
+        size = max(left.width + right.width, below.width), top + below.height
+        whole = Image.new("RGB", size, "white")
+        for part, corner in ((left, (0, 0)), (right, (left.width, 0)), (below, (0, top))):
+            whole.paste(part, corner)
+    whole.save(folder / "fig3.png")
+
+
+def _notebooks(names: Iterable[str], home: Path) -> str:
+    folder = resources.NOTEBOOKS / "paper"
+    links = [f"[`{name}`]({_link(folder / f'{name}.py', home)})" for name in names]
+    return f"Notebook{'s' * (len(links) > 1)}: {', '.join(links)}."
 
 
 def _link(file: Path, home: Path) -> str:
@@ -112,10 +195,9 @@ def _link(file: Path, home: Path) -> str:
         return file.as_uri()
 
 
-def _table(rows: list[Row], heads: dict[str, str]) -> str:
-    lines = [list(heads.values()), ["---"] * len(heads)]
-    lines += [[_plain(row[key]) for key in heads] for row in rows]
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+def _table(rows: list[list[str]]) -> str:
+    heads, *body = ([_plain(cell) for cell in row] for row in rows)
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in (heads, ["---"] * len(heads), *body))
 
 
 def _plain(text: str) -> str:

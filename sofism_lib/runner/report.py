@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ..paper.sections import Dip
 
 Kind = Literal["input", "emergent", "measured"]
+_SOURCES = "From simulated photons. The column truth, and rows that say so: analytic model."
 
 
 class Report:
@@ -196,7 +197,7 @@ class Report:
         self,
         item: str,
         statement: str,
-        found: bool,
+        found: bool | None,
         evidence: str,
         *,
         kind: Kind = "emergent",
@@ -208,17 +209,17 @@ class Report:
         ----------
         item, statement : str
             The paper's figure or table, and what is claimed.
-        found : bool
-            Whether it holds.
+        found : bool or None
+            Whether it holds. None says that it cannot be tested, and leaves the value empty.
         evidence : str
             The numbers that decide it, with their units.
         kind : {"input", "emergent"}
             Whether the simulator was set to make it hold, or nothing was set for it.
         claimed : bool
-            Whether it is one of the paper's claims, with which the gallery opens.
+            Whether it is one of the paper's claims.
         """
-        value = 1 if found else 0
-        note = f"{OUTCOMES[str(value)]}: {evidence}"
+        value = None if found is None else int(bool(found))
+        note = f"{OUTCOMES[number_as_text(value, statement)]}: {evidence}"
         self.add(item, statement, value, unit=FINDING, paper=claimed or None, kind=kind, note=note)
 
     def health(self, result: xr.Dataset) -> None:
@@ -261,14 +262,14 @@ class Report:
         table = with_rows(read_rows(self._folder), self._notebook, {"": rows})
         with staged(self._folder) as scratch:
             write_csv(scratch / "results.csv", table, COLUMNS)
-        display(HTML(_html_table([readable(row) for row in rows])))
+        display(HTML(_html_table([readable(row) for row in rows], _SOURCES * self._stamped)))
 
 
-def _html_table(rows: list[Row]) -> str:
+def _html_table(rows: list[Row], caption: str) -> str:
     """Return the rows as a table, without the columns that are empty in all of them."""
     columns = list(rows[0]) if rows else []
     columns = [key for key in columns if any(row[key] for row in rows)]
-    body = _html_row("th", columns)
+    body = (f"<caption>{caption}</caption>" if caption else "") + _html_row("th", columns)
     for row in rows:
         body += _html_row("td", [row[key] for key in columns])
     return f"<table {PLAIN}>{body}</table>"

@@ -11,8 +11,8 @@ from .._support.tables import Row, read_csv
 
 HEADER = "item,notebook,run,seed,quantity,unit,paper,truth,value,error,kind,note"
 COLUMNS = tuple(HEADER.split(","))
-FINDING = "yes/no"  # the unit of a row whose value is 1 for found and 0 for not found
-OUTCOMES = {"1": "found", "0": "not found"}
+FINDING = "yes/no"  # the unit of a row whose value is one of the outcomes
+OUTCOMES = {"1": "found", "0": "not found", "": "not testable"}
 
 _ERROR_DIGITS = 2  # a value is shown down to this digit of its error
 _SHOWN_WHOLE = 1000  # from here on, four digits would soon need an exponent
@@ -70,7 +70,11 @@ def readable(row: Row) -> Row:
     unit, note, paper = row["unit"], row["note"], row["paper"]
     if unit == FINDING and row["value"] in OUTCOMES:
         found = OUTCOMES[row["value"]]
-        unit, note, paper = "", note.removeprefix(f"{found}: "), OUTCOMES.get(paper, paper)
+        unit, note, paper = (
+            "",
+            note.removeprefix(f"{found}: "),
+            paper and OUTCOMES.get(paper, paper),
+        )
     else:
         found = _with_error(row["value"], row["error"])
     return {

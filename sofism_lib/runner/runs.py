@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Values = dict[str, object]
 PathLike = str | os.PathLike[str]
+_SLOWEST = ("binning_stability", "resolution")  # they start first, or one would end alone
 
 
 def run(
@@ -119,13 +120,14 @@ def reproduce(output_dir: PathLike, quick: bool = False, seed: int = 0) -> None:
             source, types = _open(path)
             values = checked({"seed": seed, "quick": quick}, types, path.stem)
             jobs.append(Job(path.stem, source, values, True, scratch / path.stem, home))
+        jobs.sort(key=lambda job: job.name not in _SLOWEST)
         errors = list(execute_all(jobs, scratch / "lease"))
         rows = []
         for job, error in zip(jobs, errors, strict=True):
             if error or not any(errors):
                 rows += collect(job, stage, error)
         if not any(errors):
-            rows.sort(key=lambda row: paper_order(row["item"]))
+            rows.sort(key=lambda row: (paper_order(row["item"]), row["notebook"]))
             write_csv(stage / "results.csv", rows, COLUMNS)
             command = "sofism reproduce --quick" if quick else "sofism reproduce"
             write_gallery(stage, f"{command} --seed {seed}", quick=quick, home=home)

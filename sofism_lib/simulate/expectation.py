@@ -67,7 +67,7 @@ def expected(
             f"{recipe.name}: with local_switching, the result without noise is known only if "
             "rate_exponents are 0. Average the results of several seeds in its place."
         )
-    scene, blank = build(recipe), blank_scan(recipe)
+    scene, blank = build(recipe, for_photons=False), blank_scan(recipe)
     like = None if like is None else in_order(like)
     plan = settle(replace(blank, defaults=_settings_of(like)), **settings)
     timing = timing_of(blank, plan)

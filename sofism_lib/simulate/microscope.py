@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support.blocks import cut
 from .._support.errors import InputError
@@ -75,7 +77,7 @@ def _packed(block: Block) -> Block:
     return replace(block, load=partial(_unpacked, time_ps[:1].copy(), gaps_ps, element))
 
 
-def _unpacked(start_ps: Array, gaps_ps: Array, element: Array) -> Photons:
+def _unpacked(start_ps: NDArray[Any], gaps_ps: NDArray[Any], element: NDArray[Any]) -> Photons:
     return Photons(start_ps + gaps_ps.cumsum(dtype=np.int64), element)
 
 

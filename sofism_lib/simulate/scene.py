@@ -54,8 +54,8 @@ def within_reach(places: Array, light: Beams, low: Array, high: Array) -> NDArra
     return np.flatnonzero(inside.all(axis=1))
 
 
-def build(recipe: Recipe) -> Scene:
-    """Put the sample under the microscope."""
+def build(recipe: Recipe, *, for_photons: bool = True) -> Scene:
+    """Put the sample under the microscope. Only drawing photons needs the costly table."""
     run = recipe.acquisition
     light = optics.beams(recipe)
     drift = scanner.drift(recipe)
@@ -84,7 +84,9 @@ def build(recipe: Recipe) -> Scene:
         bleached=_bleached(recipe, light, places, bears[near], drift),
         waits=dyes.waiting_times(recipe),
         depths=depths,
-        table=_table(recipe, light, depths) if recipe.swept or not recipe.plain else None,
+        table=_table(recipe, light, depths)
+        if for_photons and (recipe.swept or not recipe.plain)
+        else None,
     )
 
 

@@ -77,9 +77,8 @@ def _centred_sum(images: Array, centres: Array) -> Array:
 def _paint(scene: Scene, images: NDArray[np.float32], repeat: int, moved: Array) -> Array:
     """Return the sums (image, y, x) over the unbleached emitters, moved by minus `moved`."""
     run = scene.recipe.acquisition
-    assert scene.table is not None
     places = (scene.places[:, :2] + scene.drift[repeat] - moved) / run.step_nm
-    spacing = scene.table.node_nm / run.step_nm
+    spacing = tables.spacing_nm(scene.beams, scene.depths) / run.step_nm
     spots = TabledSpots(places, scene.table_depths(), images, spacing, run.pixels)
     alive = scene.bleached - repeat * scanner.dwell_count(scene.recipe)
     if run.parked:  # its one pixel is the mean of all segments

@@ -1,6 +1,7 @@
 """Tables of the elements' images of an emitter, from which photons can be drawn for any optics."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._kernels.emit_tabled import CELLS, RADII_PER_NODE, Table
 from ..optics.beams import Beams
@@ -19,15 +20,19 @@ def depths_nm(light: Beams, z_nm: Array) -> Array:
     return own if len(own) <= len(ladder) else ladder
 
 
+def spacing_nm(light: Beams, z_nm: ArrayLike) -> Array:
+    """Return the distance between the table's nodes at these depths."""
+    return light.reach(z_nm) / (_NODES // 2)
+
+
 def nodes_nm(light: Beams, z_nm: float) -> Array:
     """Return the offsets, along y or x, at which an emitter's images are tabulated."""
-    return (np.arange(_NODES) - _NODES // 2) * (light.reach(z_nm) / (_NODES // 2))
+    return (np.arange(_NODES) - _NODES // 2) * spacing_nm(light, z_nm)
 
 
 def tabulate(light: Beams, depths: Array, gains_hz: Array, slack_nm: Array) -> Table:
     """Return the table, with caps that hold while the beam strays by `slack_nm` (y, x)."""
-    reach = light.reach(depths)
-    node_nm = reach / (_NODES // 2)
+    reach, node_nm = light.reach(depths), spacing_nm(light, depths)
     cell_nm = 2 * (reach + node_nm + slack_nm.max()) / CELLS
     rates = np.empty((len(depths), _NODES, _NODES, len(gains_hz)), np.float32)
     caps = np.empty((len(depths), CELLS, CELLS))

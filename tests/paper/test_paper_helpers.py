@@ -155,3 +155,36 @@ def test_the_summed_trace_holds_every_photon():
     trace = sf.paper.summed_trace(scan, data)
     assert trace["repeat"].values.tolist() == list(range(37))
     assert trace.sum() == data["counts"][data["used"].values].sum()
+
+
+def test_a_dip_stays_within_100_percent_where_an_image_rings():
+    section = sf.paper.Section(np.array([1225.0, 1125]), np.array([1225.0, 2325]), 100)
+    for heights, dip in (
+        ((1, 0.75, 1), 25),
+        ((1, -0.5, 1), 100),
+        ((1, -0.5, 0.01), 34),
+        ((0.01, 1, 1), -99),
+    ):
+        image = sum(h * line(at, 100, 0) for h, at in zip(heights, (-325, -25, 275), strict=True))
+        found = sf.paper.bare_dips(xr.Dataset({"ism": image}), section, [-325, -25, 275])
+        assert found["ism"] == pytest.approx(dip, abs=0.1)
+
+
+def test_the_close_pair_is_the_planted_one_at_the_limit_of_ism():
+    sample = {"distances_nm": [180, 255, 400], "spacing_nm": 1500, "angle_deg": 70}
+    scan = sf.simulate.scan("line_pairs", sample=sample, pixels=(30, 96), repeats=1, dwell_ms=0.5)
+    blank = xr.DataArray(
+        np.ones(scan.shape), {axis: scan.coords[axis] for axis in "yx"}, ("y", "x")
+    )
+    section, places, chosen = sf.paper.close_pair(scan, blank)
+    assert places == pytest.approx([-127.5, 0, 127.5], abs=8) and "ground truth" in chosen
+    dy, dx = section.end - section.start
+    assert np.degrees(np.arctan2(dy, dx)) == pytest.approx(70 - 90, abs=3)
+    crossed = section.covers(scan.truth["emitter_y"], scan.truth["emitter_x"])
+    assert set(scan.truth["filament"].values[crossed]) == {2, 3}
+
+
+def test_a_region_is_given_in_the_coarse_scans_image():
+    coarse = sf.simulate.scan(**sf.paper.published("fig4")["coarse"] | {"dwell_ms": 0.5})
+    centre = sf.paper.field_centre((3200, 3200), 329, (4000, 700))
+    assert centre == pytest.approx(coarse.truth["origin"].values + (4000, 700))

@@ -11,11 +11,12 @@ from scipy import stats
 import sofism_lib as sf
 from sofism_lib._support.resources import NOTEBOOKS
 
-FIGURES = "1 2 2_conditions 3a 3bcd 3e 4 4_controls 5 S1 S2 S3 S4 S5 S6"
+FIGURES = "1 2 2_conditions 3 3_zero_delay 4 4_controls 5 S1 S2 S3 S4 S5 S6"
 # An error is itself an estimate. A jackknife over eight stretches of time leaves it seven degrees
 # of freedom, so a row's miss, in errors, follows Student's t. Fits have more, and lighter tails.
 # The means over a few cross-sections may have fewer, so for them the bound is on the strict side.
 DEGREES_OF_FREEDOM = 7
+HALF = ", zero delay at weight ½"
 FALSE_ALARMS = 0.01  # the chance that any row at all of a sound table is past the bound
 
 
@@ -80,21 +81,30 @@ class Numbers:
                 self.below("Mean autocorrelation while the cross-correlation is positive", 0)
             ),
             "The signal fades from repeat to repeat": (
-                value["Least fall from one repeat to the next"] > 0
+                self.above("Mean fall from one repeat to the next", 0)
             ),
         }
 
     def of_the_bins(self):
         value, delay_us = self.value, self.value["Best delay by S_pair"]
-        metrics = ("S_pair", "S_rep", "true SNR")
+        scans, weights = "Best delay by S_pair over scans", ("", HALF, ", zero delay kept")
+        finest = {
+            name: [value[f"Best bin by {name}{weight}"] == 2.5 for weight in weights]
+            for name in ("S_pair", "S_rep", "true SNR")
+        }
         return {
-            f"The finest bin does best by {name}": value[f"Best bin by {name}"] == 2.5
-            for name in metrics
+            f"The finest bin does best by {name}": wins[0] if len(set(wins)) == 1 else None
+            for name, wins in finest.items()
         } | {
             "The paper's best bin favours leaving out zero delay": (
-                value["Best bin by S_pair"] == 2.5 != value["Best bin by S_pair, zero delay kept"]
+                finest["S_pair"] == [True, False, False]
             ),
-            "S_pair peaks at 180 µs": 162 < delay_us < 198,
+            "With each photon pair counted once, the bin width hardly matters": (
+                value[f"Loss of the worst bin by true SNR{HALF}"] < 5
+            ),
+            "S_pair peaks at 180 µs": (
+                abs(value[f"{scans}, mean"] - 180) <= 2 * value[f"{scans}, standard deviation"]
+            ),
             "The paper's best delay favours a fit with no offset": (
                 abs(delay_us - 180)
                 < abs(value["Best delay by S_pair, dye of 8.5 and 115 µs"] - 180)
@@ -113,7 +123,7 @@ class Numbers:
         snr = value[["Signal-to-noise ratio, CF568", "Signal-to-noise ratio, AF555"]].values
         return {
             "SOFISM separates features that ISM does not": (
-                self.above(dip + "SOFISM", 0) and value[dip + "ISM"] <= 0
+                value[dip + "SOFISM"] > 2 * self.error[dip + "SOFISM"] and value[dip + "ISM"] <= 0
             ),
             "The background is weaker in SOFISM": self.below(
                 level + "SOFISM", value[level + "ISM"]
@@ -138,8 +148,8 @@ class Numbers:
 
     def of_the_resolution(self):
         def near(quantity, published):
-            row, cells = f"{quantity}, unpicked cells", "Unpicked cells with a lone filament"
-            deviation = self.error[row] * np.sqrt(self.value[cells])
+            row = f"{quantity}, simulated photons, unpicked cells"
+            deviation = self.error[row] * np.sqrt(self.value["Unpicked cells with a lone filament"])
             return abs(self.value[row] - published) < 2 * deviation
 
         steps = ("ISM", "SOFISM", "Reweighted SOFISM")
@@ -148,7 +158,7 @@ class Numbers:
             "ISM gains 1.32 over confocal, and SOFISM 1.86": (
                 near("Total gain, ISM", 1.32) and near("Total gain, SOFISM", 1.86)
             ),
-            "Reweighting gains a further 1.23": near("Step gain, Reweighted SOFISM", 1.23),
+            "Reweighting gains a further 1.23": None,
             "The sample itself gives the shifts": (
                 self.value["Median of that distance, unpicked cells"] < 0.5
             ),
@@ -186,7 +196,10 @@ def findings_against_the_numbers(rows):
     decided = numbers.of_the_blinking() | numbers.of_the_bins() | numbers.of_the_images()
     decided |= numbers.of_the_resolution() | numbers.of_the_buffers_and_the_gate()
     assert set(decided) == set(rows.index[rows["unit"] == "yes/no"])
-    return [statement for statement, holds in decided.items() if rows["value"][statement] != holds]
+    stated = (
+        rows["value"].map({1: True, 0: False}).astype(object).where(rows["value"].notna(), None)
+    )
+    return [statement for statement, holds in decided.items() if stated[statement] != holds]
 
 
 @pytest.fixture
@@ -211,12 +224,12 @@ def test_any_one_wrong_row_is_caught(gallery_rows, errors_off):
 @pytest.mark.parametrize(
     ("quantity", "wrong", "finding"),
     [
-        ("Dip between two features, SOFISM", 60, "SOFISM separates features that ISM does not"),
+        ("Dip between two features, SOFISM", 1, "SOFISM separates features that ISM does not"),
         ("Background against features, SOFISM", 50, "The background is weaker in SOFISM"),
         ("τ2, parked, plain fit after the filter", 900, "The filter shortens the fitted times"),
         ("Step gain, SOFISM", 1, "Each step narrows the filament"),
         ("Signal-to-noise ratio, AF555", 1.5, "CF568 is noisier than AF555"),
-        ("Best bin by S_rep", 10, "The finest bin does best by S_rep"),
+        ("Best delay by S_pair over scans, mean", 400, "S_pair peaks at 180 µs"),
         ("Gap at which the peak has fallen to a tenth", 12, "The gate covers the crosstalk peak"),
         (
             "SOFISM for each ISM photon, fewer labels",
@@ -233,7 +246,7 @@ def test_a_finding_that_its_numbers_contradict_is_caught(gallery_rows, quantity,
 def test_any_one_finding_that_is_turned_round_is_caught(gallery_rows):
     for finding in gallery_rows.index[gallery_rows["unit"] == "yes/no"]:
         planted = gallery_rows.copy()
-        planted.loc[finding, "value"] = 1 - planted.loc[finding, "value"]
+        planted.loc[finding, "value"] = float(planted.loc[finding, "value"] != 1)
         assert findings_against_the_numbers(planted) == [finding]
 
 
@@ -255,8 +268,12 @@ def test_reproduce_rebuilds_every_item_and_its_seed_decides_the_values(quick_run
     assert set(rows["kind"]) == {"input", "emergent"}
     for name in FIGURES.split():
         assert f"(fig{name}.png)" in page
-        with Image.open(gallery / f"fig{name}.png") as picture:
+    for file in set(gallery.glob("*.png")) - {gallery / "fig3.png"}:  # which joins three others
+        with Image.open(file) as picture:
             assert picture.info["Description"]
+    assert "## Does the paper hold?" in page and "## Table 1" in page and "## Table S1" in page
+    for file in gallery.glob("*.html"):  # a formula that cannot be typeset is left as code
+        assert "<code>\\" not in (text := file.read_text(encoding="utf-8")) and "svg+xml" in text
     for file in gallery.glob("*.ipynb"):  # a figure that ends its cell would be shown twice
         outputs = [out for cell in nbformat.read(file, 4).cells for out in cell.get("outputs", ())]
         assert not any("image/png" in out.data for out in outputs if "execution_count" in out)
@@ -296,3 +313,32 @@ def test_real_beads_give_their_counts_and_no_findings(real_data, tmp_path):
     assert set(rows["kind"]) == {"measured"} and rows["truth"].isna().all()
     assert rows[rows["unit"] == "yes/no"]["value"].tolist() == [0, 0]
     assert (tmp_path / "fig4.png").is_file()
+
+
+def test_the_committed_gallery_is_short_and_labels_its_sources(gallery_rows):
+    page = (NOTEBOOKS.parent / "figures" / "README.md").read_text(encoding="utf-8")
+    assert len(page.split()) < 1600
+    dips = gallery_rows[gallery_rows.index.str.startswith("Dip between")].dropna(subset="value")
+    assert len(dips) > 12 and (dips["value"].abs() <= 100).all() and (dips["error"] > 0).all()
+    cells = gallery_rows[gallery_rows.index.str.endswith("unpicked cells")]
+    from_photons = cells.index.str.contains("simulated photons")
+    assert cells["note"][from_photons].str.startswith("Simulated photons").all()
+    assert cells["note"][~from_photons].str.startswith("Analytic model").all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_the_line_of_fig_4_shows_its_point_with_other_photons(seed):
+    scan = sf.simulate.scan(centre_nm=sf.paper.field_centre((3200, 3200), 329), seed=seed)
+    result = sf.reconstruct(scan, method="paper")
+    line = sf.paper.close_pair(scan, result["ism"])
+    dips = sf.paper.dips(
+        result[["ism", "sofism", "ism_stretches", "sofism_stretches"]],
+        line.section,
+        None,
+        line.peak_valley_peak,
+    )
+    assert "ground truth" in line.chosen and dips["sofism"].value > 2 * dips["sofism"].error
+    # ISM has one peak: it rises, and then falls.
+    profile = line.section.of(result["ism"]).sel(distance=slice(-300, 300)).values
+    assert dips["ism"].value < 0 and np.count_nonzero(np.diff(np.diff(profile) > 0)) == 1

@@ -1,11 +1,13 @@
 """What a notebook records reaches the table and the gallery, and text stays text."""
 
 import csv
+import re
 from types import SimpleNamespace
 from urllib.parse import unquote
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from markdown_it import MarkdownIt
@@ -80,26 +82,44 @@ def test_the_gallery_follows_the_paper(tmp_path, shown):
     report = Report("nb", tmp_path, simulated=True)
     for name in ["figS1", "fig3e", "fig10", "fig3bcd", "fig2"]:
         report.figure(plt.figure(figsize=(1, 1)), name, f"Of {name}, τ in µs. {HOSTILE}")
-    report.add("tableS1", HOSTILE, 1.8649, error=0.0312, paper=1.86, truth=1.9)
-    report.finding("fig4", "Weaker background", True, "3 against 9", claimed=True)
-    report.finding("fig4", "Sharper", False, "no dip", claimed=True)
-    report.finding("figS4", "Fades", True, "by half", kind="input", claimed=True)
-    report.finding("figS4", "Control", True, "none")
-    report.table()
     write_gallery(tmp_path, "sofism reproduce")
     text = (tmp_path / "README.md").read_text(encoding="utf-8")
     heads = [line[4:] for line in text.splitlines() if line.startswith("### ")]
     assert heads == ["Fig. 2", "Fig. 3b–d", "Fig. 3e", "Fig. 10", "Fig. S1"]
-    assert "| 1.86 | 1.9 | 1.865 ± 0.031 | emergent |" in text
-    claims, rest = text.split("## Figures")
-    assert "| Weaker background | holds | 3 against 9 |" in claims
-    assert "| Sharper | does not hold |" in claims and "| Fades | put in |" in claims
-    assert "| Control | found | none |" in rest and "Control" not in claims
-    link = rest.split("Notebook: [`nb`](")[1].split(")")[0]
+    link = text.split("Notebook: [`nb`](")[1].split(")")[0]
     assert (tmp_path / unquote(link)).resolve() == (NOTEBOOKS / "paper" / "nb.py").resolve()
     page = MarkdownIt().enable("table").render(text)
     assert "Of fig2, τ in µs." in page
-    assert page.count(HOSTILE.replace("<", "&lt;").replace(">", "&gt;")) == 6
+    assert page.count(HOSTILE.replace("<", "&lt;").replace(">", "&gt;")) == 5
+
+
+def test_the_gallery_says_what_the_rows_say(tmp_path):
+    def page(**changes):
+        rows = pd.read_csv(NOTEBOOKS.parent / "figures" / "results.csv", dtype=str)
+        for quantity, value in changes.items():
+            rows.loc[rows["quantity"] == quantity, "value"] = value
+        rows.to_csv(tmp_path / "results.csv", index=False)
+        write_gallery(tmp_path, "sofism reproduce")
+        return (tmp_path / "README.md").read_text(encoding="utf-8")
+
+    gain = "Total gain, SOFISM, simulated photons, unpicked cells"
+    claim, fades = "S_pair peaks at 180 µs", "The signal fades from repeat to repeat"
+    text = page(**{gain: "7.771", claim: "0", fades: "0", "τ slow, 5/2, plain fit": "333"})
+    answer, tables = text.split("## Figures")
+    assert len(re.findall(r"^\d\. \*\*", answer, re.MULTILINE)) == 5
+    assert "and 7.77 over confocal" in answer and "180 µs: does not hold" in answer
+    assert f"“{fades}”" in answer and "180 µs: not testable" in page(**{claim: ""})
+    assert re.search(r"\| SOFISM \|.*\| 7.77 ± [\d.]+ \| 1.86 \|", tables)
+    assert re.search(r"\| 5 % \| 2 % \|.*\| 333.0 ± [\d.]+ \| 88.5 ± 22.9 \|", tables)
+
+
+def test_a_claim_that_cannot_be_tested_has_no_value(tmp_path, shown):
+    report = Report("nb", tmp_path, simulated=True)
+    report.finding("fig4", "Sharper", None, "no ε is given", claimed=True)
+    report.table()
+    (row,) = rows_of(tmp_path)
+    assert (row["value"], row["paper"], row["note"]) == ("", "1", "not testable: no ε is given")
+    assert ">not testable<" in shown[0].data and "analytic model" in shown[0].data
 
 
 WRAPPERS = [lambda x: x, lambda x: np.array(x)[()], np.array, np.atleast_1d, xr.DataArray]
@@ -107,14 +127,13 @@ WRAPPERS = [lambda x: x, lambda x: np.array(x)[()], np.array, np.atleast_1d, xr.
 
 @pytest.mark.parametrize("wrap", WRAPPERS, ids=["python", "scalar", "0-d", "1-d", "DataArray"])
 @pytest.mark.parametrize(("given", "cell"), [(True, "1"), (False, "0"), (7, "7"), (2.5, "2.5")])
-def test_a_number_of_any_kind_reaches_the_table_and_the_gallery(tmp_path, shown, wrap, given, cell):
+def test_a_number_of_any_kind_reaches_the_table(tmp_path, shown, wrap, given, cell):
     report = Report("nb", tmp_path, simulated=True)
     columns = ("value", "error", "truth", "paper")
     report.add("fig2", "x", **dict.fromkeys(columns, wrap(given)))
     report.table()
-    write_gallery(tmp_path, "sofism reproduce")
     assert [rows_of(tmp_path)[0][column] for column in columns] == [cell] * 4
-    assert f"| {cell} | {cell} | {cell}" in (tmp_path / "README.md").read_text(encoding="utf-8")
+    assert shown[0].data.count(f">{cell}<") >= 2  # the paper's, and the truth
 
 
 @pytest.mark.parametrize("column", ["value", "error", "truth"])

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from ... import plot
-from ..panels import colour_limit, draw_image
+from ...plot.panels import colour_limit
+from ..panels import draw_image
 from .curves import zero_line
 
 _BOXES_WIDTH = 0.8  # of all buffers' boxes at one power, where powers are 1 apart

@@ -15,8 +15,6 @@ from ..panels import COLOURS
 from ..report import published
 from .curves import zero_line
 
-_LINEAR_DIP = 150  # %
-
 
 def controls(dips: pd.DataFrame, backgrounds: pd.DataFrame, filaments: pd.DataFrame) -> Figure:
     """Draw the three controls of Fig. 4.
@@ -34,24 +32,32 @@ def controls(dips: pd.DataFrame, backgrounds: pd.DataFrame, filaments: pd.DataFr
     order = [name for name in ("ism", "ism_fr", "sofism", "sofism_fr") if name in dips]
     _cells(panels[0], dips[order], 0)
     panels[0].set_xticks(range(len(order)), [ALL_TITLES[name].replace(" ", "\n") for name in order])
-    # Ringing can bring a peak near zero, and a dip in % of that peak then runs away.
-    panels[0].set_yscale("symlog", linthresh=_LINEAR_DIP, linscale=4)
-    panels[0].margins(y=0.05)  # anew, on this scale
-    ticks = [-500, -100, -50, 0, 50, 100, 150, 500]
-    panels[0].set_yticks(ticks, [str(tick).replace("-", "−") for tick in ticks])
     panels[0].set(ylabel="Dip between two features (%)")
     zero_line(panels[0])
+    draw_backgrounds(panels[1], backgrounds)
+    draw_filaments(panels[2], filaments)
+    plot.letters(panels)
+    plot.stamp(figure, "a, b: analytic model; c: simulated photons")
+    return figure
 
-    kinds = backgrounds.columns.unique(0)
-    for number, kind in enumerate(kinds):
-        _cells(panels[1], backgrounds[kind], 2 * number)
-        where = {"transform": panels[1].get_xaxis_transform(), "ha": "center", "size": 7.5}
-        panels[1].text(2 * number + 0.5, -0.16, kind, **where)
+
+def draw_backgrounds(axes: Axes, backgrounds: pd.DataFrame) -> None:
+    """Draw panel b of `controls`."""
+    for number, kind in enumerate(backgrounds.columns.unique(0)):
+        _cells(axes, backgrounds[kind], 2 * number)
+        where: dict[str, Any] = {
+            "transform": axes.get_xaxis_transform(),
+            "ha": "center",
+            "size": 7.5,
+        }
+        axes.text(2 * number + 0.5, -0.16, kind, **where)
     names = [ALL_TITLES[name] for _, name in backgrounds.columns]
-    panels[1].set_xticks(range(len(names)), names)
-    panels[1].set(ylabel="Background (% of the features)", ylim=(0, None))
+    axes.set_xticks(range(len(names)), names)
+    axes.set(ylabel="Background (% of the features)", ylim=(0, None))
 
-    axes = panels[2]
+
+def draw_filaments(axes: Axes, filaments: pd.DataFrame) -> None:
+    """Draw panel c of `controls`."""
     for kind, rows in filaments.groupby(level=0, sort=False):
         axes.errorbar(rows["ism"], rows["ratio"], rows["error"], fmt="o-", capsize=2, label=kind)
         for (_, label), row in rows.iloc[1:].iterrows():
@@ -60,8 +66,6 @@ def controls(dips: pd.DataFrame, backgrounds: pd.DataFrame, filaments: pd.DataFr
     axes.set(xlabel="ISM on the filament (%)", ylabel="SOFISM for each ISM photon (%)")
     axes.set(xlim=(0, 105), ylim=(0, None))
     axes.legend(loc="lower right")
-    plot.letters(panels)
-    return figure
 
 
 def _cells(axes: Axes, table: pd.DataFrame, first: int) -> None:
