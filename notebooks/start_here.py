@@ -35,17 +35,19 @@
 #
 # ## Check the paper
 #
+# Each builds on those above it.
+#
 # | Notebook | Rebuilds |
 # |---|---|
+# | [pixel_reassignment](paper/pixel_reassignment.py) | Figs. 1 and S2: measuring the shifts |
+# | [crosstalk](paper/crosstalk.py) | Fig. S1: the crosstalk gate |
 # | [sparse_emitters](paper/sparse_emitters.py) | Figs. 2 and 3a: how fast AF647 blinks |
 # | [scan_correlations](paper/scan_correlations.py) | Fig. 3b–d: correlations in a scan |
 # | [binning_stability](paper/binning_stability.py) | Figs. 3e and S5: the best bin and delay |
 # | [cell_sofism](paper/cell_sofism.py) | Fig. 4: microtubules in a cell |
 # | [other_dyes](paper/other_dyes.py) | Fig. 5: CF568 and AF555 |
-# | [buffer_comparison](paper/buffer_comparison.py) | Table 1, Figs. S3 and S4: buffers |
-# | [crosstalk](paper/crosstalk.py) | Fig. S1: the crosstalk gate |
-# | [pixel_reassignment](paper/pixel_reassignment.py) | Fig. S2: measuring the shifts |
 # | [resolution](paper/resolution.py) | Fig. S6 and Table S1: the gain in resolution |
+# | [buffer_comparison](paper/buffer_comparison.py) | Table 1, Figs. S3 and S4: buffers |
 #
 # Two go beyond the paper. [restoration](restoration.py) asks what blinking buys over deconvolving
 # the plain counts, and [third_order](third_order.py) correlates three detectors at a time.
