@@ -96,8 +96,9 @@ report.show()
 # %% [markdown]
 # ## Ten balanced groups of detector pairs
 #
-# The pairs are ranked by their signal in the mask, here in the first repeat and up to 180 µs. Then
-# they are dealt into $K$ = 10 groups, the brightest first and each to the dimmest group so far.
+# The paper ranks the pairs by their signal in the mask, and divides them into $K$ = 10 groups of
+# balanced brightness. It does not say how. We rank them in the first repeat, up to 180 µs, and deal
+# them out with the brightest first, each to the dimmest group so far.
 
 # %%
 first = sf.pair_correlations(scan.first_repeat(), settings, delay_edges_us=[0, min(180, curve_us)])

@@ -133,13 +133,14 @@ for (upper, lower), (label, result) in zip(pictures.T, curves.items(), strict=Tr
     left = frames.sum(["y", "x"]) / frames[0].where(frames.notnull()).sum(["y", "x"])
     fading.plot(result["repeat"] + 1, 100 * left, "o-", label=legend(label))
 decay.axhline(0, color="0.7", lw=0.6, zorder=0)
-decay.set(xlabel="Delay (µs)", ylabel="Cross (counts² / bin²)", box_aspect=0.78)
+decay.set(xlabel="Delay (µs)", ylabel="Cross-correlation (counts² / bin²)", box_aspect=0.78)
 fading.set(xlabel="Repeat", ylabel="Counts (% of repeat 1)", ylim=(0, None), box_aspect=0.78)
 fading.locator_params("x", integer=True)
 decay.legend()
 sf.plot.letters([*pictures.ravel(), decay, fading])
 caption = f"""ISM (top), and SOFISM to {max_delay_us:g} µs on one colour scale (bottom). Right: the
-mean cross-correlation on the features, and the counts of each repeat."""
+mean cross-correlation on the features, and each repeat's counts.
+{"" if input_path else "PBS is assumed."}"""
 report.figure(figure, "figS4", caption)
 
 # %% [markdown]
@@ -222,9 +223,10 @@ if exponents:
     signal.legend()
 figure.legend(*fast.get_legend_handles_labels(), loc="outside upper center", ncols=4)
 sf.plot.letters([fast, slow, signal])
-caption = f"""(a, b) Times of the plain bi-exponential fit. Each dot is one scan;
-{table["slow"].isna().sum()} of {len(table)} fits failed. (c) Beyond the paper: the signal, with the
-exponent n of its power law."""
+failed = table["slow"].isna().sum()
+caption = f"""(a, b) Fitted times; each dot is one scan, and {failed} of {len(table)} fits failed.
+(c) Beyond the paper: the signal and its exponent n (paper: about 1 without MEA).
+{"" if input_path else "The dependence on power is assumed."}"""
 report.figure(figure, "figS3", caption)
 
 # %% [markdown]

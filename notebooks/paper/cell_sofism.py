@@ -75,7 +75,7 @@ if coarse_path:
 report = sf.paper.Report("cell_sofism", output_dir, seed, scan, needs="scan")
 
 # %% [markdown]
-# ## What the earlier notebooks give
+# ## What other notebooks give
 #
 # `sf.reconstruct` runs the paper's whole method. We take three things from it: the counts, the
 # shifts $\vec\nu_i$ ([Fig. S2](pixel_reassignment.py)), and the maximum delay at which
@@ -108,7 +108,7 @@ print(dict(C.sizes))
 #
 # $$\vec\nu_{ij} = \frac{\vec\nu_i + \vec\nu_j}{2}$$
 #
-# For a cumulant of order $n$ it is the mean of $n$ shifts (Eq. S10), as in
+# For a cumulant of order $n$ it is $\frac{1}{n} \sum_{j=1}^n \vec\nu_{a_j}$ (Eq. S10), as in
 # [the third-order notebook](../third_order.py).
 
 # %%
@@ -121,8 +121,9 @@ reassigned = sf.imaging.translate(C, -midpoint)
 # $$\mathrm{SOFISM}(\mathbf{r}) = \sum_{i \neq j} \sum_{\tau \leq \tau_\mathrm{max}} w(\tau)\,
 # C_{ij}(\mathbf{r} + \vec\nu_{ij}, \tau)$$
 #
-# The weight $w$ is 1, except at zero delay. To use only some pairs, change `pairs`. The coordinates
-# `data.element_y` and `data.element_x` give each detector's position in the array, in pitches.
+# The weight $w$ is 1, except at zero delay, where it is `zero_delay_weight`: by default 0. To use
+# only some pairs, change `pairs`. The coordinates `data.element_y` and `data.element_x` give each
+# detector's position in the array, in pitches.
 
 # %%
 pairs = C["pair"]  # all of them
@@ -134,17 +135,18 @@ images["sofism"] = each_pair.sum("pair", dtype=float)
 
 steps = {
     "The brightest pair": each_pair[each_pair.sum(["y", "x"]).argmax(...)],
-    "All pairs, not reassigned": C.dot(weight).sel(pair=pairs).sum("pair"),
-    "All pairs, reassigned: SOFISM": images["sofism"],
+    f"{len(pairs)} pairs, not reassigned": C.dot(weight).sel(pair=pairs).sum("pair"),
+    "The same, reassigned: SOFISM": images["sofism"],
 }
 for axes, title in zip(plt.subplots(1, 3, figsize=(7.4, 3.1))[1], steps, strict=True):
     sf.plot.image(axes, steps[title], title, colorbar="counts² / bin²")
 report.show()
 
 # %% [markdown]
-# The errors come from the library's version of this sum, which keeps eight time blocks apart: their
-# scatter is the noise. If you change a step above, the image is no longer the library's, and gets
-# no errors. (`by_repeat=True` gives you independent parts of your own.)
+# The errors come from the library's version of this sum. It keeps eight time blocks apart, which a
+# result calls `stretches`, and their scatter is the noise. If you change a step above, the image is
+# no longer the library's, and gets no errors. To get your own, give `sf.pair_correlations` the
+# argument `by_repeat=True`: each repeat then makes an independent image.
 
 # %%
 for name in ("ism", "sofism"):
@@ -210,12 +212,17 @@ dips.rename(index=titles).round(1)
 
 # %% [markdown]
 # ## Fig. 4
+#
+# The coarse scan is too dim to show blinking, and only its counts are used.
 
 # %%
 figure = plt.figure(figsize=(8.2, 5.9))
 top, bottom = figure.add_gridspec(2, 1, height_ratios=[1.2, 1])
 first, across = top.subgridspec(1, 2, width_ratios=[1, 1.9]).subplots()
-seen = sf.correlate(coarse, method="paper", curve_us=5) if coarse else data
+seen = data
+if coarse:
+    counted = sf.paper.for_each(sf.correlate, {"Coarse scan": coarse})
+    seen = counted["Coarse scan"]
 confocal = seen["counts"].sel(detector=seen["used"]).sum("detector")
 sf.plot.image(first, confocal, "Coarse scan: CLSM" if coarse else "CLSM", colorbar="photons")
 if not (input_path or coarse_path):
@@ -231,6 +238,8 @@ for axes, (name, title) in zip(pictures, titles.items(), strict=True):
         low, high = (profile - band) / peak, (profile + band) / peak
         across.fill_between(profile["distance"], low, high, color=curve.get_c(), alpha=0.2, lw=0)
     unit = "counts² / bin²" if "sofism" in name else "photons"
+    if "sofism" in name and data.attrs["verdict"] != "blinking":
+        title += "\n(no blinking: noise)"
     sf.plot.image(axes, images[name], title, colorbar=unit, vmax=1.6 * peak)
     y, x = np.transpose([line.section.start, line.section.end])
     axes.plot(x, y, "w--o", lw=0.9, ms=2.5, markevery=[0])
@@ -240,10 +249,10 @@ across.axhline(0, color="0.7", lw=0.6)
 across.set(xlabel=f"Distance ({C.x.units})", ylabel="Normalised signal", ylim=(None, 1.45))
 across.legend(loc="upper center", ncols=4, columnspacing=0.9, handlelength=1, borderaxespad=0)
 sf.plot.letters([first, across, *pictures])
-caption = f"""(a) The overview. (b) Profiles along the dashed line, from its dot, ± 2 standard
-errors. {line.chosen} Dotted lines mark the two. (c–e) {scan.repeats} × {scan.dwell_ms:.3g} ms on
-each pixel, delays to {last_us:g} µs, ε = {epsilon:g}. (f) Beyond the paper: ISM through the same
-filter. Verdict: {data.attrs["verdict"]}."""
+caption = f"""(a) The overview. (b) Profiles along the dashed line, from its dot. Any band is ± 2
+standard errors. {line.chosen} Dotted lines mark the two. (c–e) {scan.repeats} × {scan.dwell_ms:.3g}
+ms on each pixel, delays to {last_us:g} µs, and Fourier reweighting with ε = {epsilon:g}. (f) Beyond
+the paper: ISM through the same filter."""
 report.figure(figure, "fig4", caption)
 if input_path:
     data.assign(images).to_netcdf(f"{output_dir}/cell_sofism.nc", engine="h5netcdf")
@@ -253,7 +262,8 @@ if input_path:
 #
 # One chosen pair proves little. The audit measures the dip across pairs of filaments in random
 # cells, compares the backgrounds, and tests the optical sectioning on a lone filament. It scores
-# the paper's claims, and writes `results.csv`.
+# the paper's claims, and writes `results.csv`. The controls always use all detector pairs, and the
+# lone filament the standard buffer.
 
 # %%
 found = {"images": images, "line": line, "dips_found": dips, "psf": psf}

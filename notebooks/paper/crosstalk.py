@@ -128,7 +128,8 @@ right.set(xlabel="Delay (µs)", ylabel="Cross-correlation (counts² / bin²)")
 right.legend()
 sf.plot.letters([left, right])
 caption = f"""(a) Gaps between successive photons on different detectors, before and after the
-{gate_ns:g} ns gate (dashed). (b) Beyond the paper: the gate changes only zero delay."""
+{gate_ns:g} ns gate (dashed). (b) Beyond the paper: the gate lowers every delay a little, and
+overcorrects zero delay. {"" if input_path else "The crosstalk is assumed."}"""
 report.figure(figure, "figS1", caption)
 
 # %% [markdown]

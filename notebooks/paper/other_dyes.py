@@ -142,10 +142,14 @@ for (*pictures, across), (dye, result) in zip(panels, results.items(), strict=Tr
     across.set_ylim(top=1.2 * across.get_ylim()[1])
     across.legend(loc="upper center", ncols=3, columnspacing=0.7, handlelength=1, borderaxespad=0)
 sf.plot.letters(panels)
-delays = " and ".join(f"{result.max_delay_us:g}" for result in results.values())
+each = []
+for dye, result in results.items():  # the dip as in Fig. 4
+    dip = sf.paper.dips(result, lines[dye].section, None, lines[dye].peak_valley_peak)["sofism"]
+    found = "is lost in noise" if np.isnan(dip.value) else f"is {dip.value:.0f} ± {dip.error:.0f} %"
+    each.append(f"{dye}: delays to {result.max_delay_us:g} µs; SOFISM's dip {found}.")
 how = " ".join(dict.fromkeys(line.chosen for line in lines.values()))
-caption = f"""The images of each dye, with delays to {delays} µs and ε = {epsilon:g}, and profiles
-as in Fig. 4. {how} {"" if input_path else "Both dyes' brightness and blinking are assumed."}"""
+assumed = "" if input_path else "The kinetics are assumed; the paper's delays are 92.5 and 140 µs."
+caption = f"Images and profiles as in Fig. 4. {how} {' '.join(each)} {assumed}"
 report.figure(figure, "fig5", caption)
 
 # %% [markdown]

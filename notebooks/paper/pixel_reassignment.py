@@ -78,8 +78,8 @@ report.show()
 # %% [markdown]
 # ## Gradient images (Eqs. S5 and S6)
 #
-# A gradient image shows where the edges lie. Its mean is subtracted, and a Tukey window fades it
-# out towards the border:
+# A gradient image shows where the edges lie. Sobel's differences give it up to a factor, as in
+# MATLAB. Its mean is subtracted, and a Tukey window fades it out towards the border:
 #
 # $$I_a^\nabla = \sqrt{\left(\frac{\partial I_a}{\partial x}\right)^2
 # + \left(\frac{\partial I_a}{\partial y}\right)^2}, \qquad
@@ -184,21 +184,23 @@ for axes, when, stack in zip(pictures[1:], ("Before", "After"), (counts, reassig
     axes.set_title(f"{when} reassignment")
 
 shifts = {} if input_path else {"true": scan.truth["shift"]}
-shifts |= {"library's default": sf.imaging.measure_shifts(data), "paper's method": shift}
+shifts |= {"our method": sf.imaging.measure_shifts(data), "paper's method": shift}
 against, unit = next(iter(shifts)), counts["x"].attrs["units"]
 for (label, one), look in zip(shifts.items(), ("k+", "C0.", "C1o")[-len(shifts) :], strict=True):
     checks[0].plot(*one[used].values.T[::-1], look, label=label, ms=6 if "+" in look else 3.5)
     checks[1].plot(np.hypot(*shifts[against][used].T), np.hypot(*one[used].T), look, label=label)
 checks[0].set(xlabel=f"Shift along x ({unit})", ylabel=f"Shift along y ({unit})", aspect="equal")
 checks[0].invert_yaxis()
+checks[0].set_anchor("E")
 checks[1].set(xlabel=f"Length of the {against} shift ({unit})", ylabel=f"Length found ({unit})")
 checks[1].axline((0, 0), slope=1, color="0.6", lw=0.8, zorder=0)
 checks[2].legend(*checks[0].get_legend_handles_labels(), loc="center left")
 checks[2].axis("off")
 sf.plot.letters([*peaks, pictures[0], *checks[:2]])
-caption = f"""(a–c) Correlation of detector {shown}'s gradient image with the central one. The
-arrows are the whole-pixel shift and its correction. (d) The boxed region as each detector sees it;
-grey ones are left out. (e, f) Beyond the paper: all shifts against the {against} ones."""
+caption = f"""(a–c) Correlation of detector {shown}'s gradient image with the central one; arrows
+show the shift and its refinement. (d) The boxed region on each detector; grey ones are left out.
+(e, f) Beyond the paper: the shifts against the {against} ones. Parallel filaments hide a shift
+along them from the paper's method; ours also uses the array's lattice."""
 report.figure(figure, "figS2", caption)
 
 # %% [markdown]

@@ -186,7 +186,8 @@ ladder.legend(loc="upper left")
 sf.plot.letters([*pictures, across, ladder])
 caption = f"""(a–d) One scan, with delays to {data.max_delay_us:g} µs and ε = {epsilon:g}. (e)
 Profiles along the dashed line, ± 2 standard errors. (f) Beyond the paper: the mean gain and its
-standard error over the {len(sections)} lines in (b). Verdict: {data.attrs["verdict"]}."""
+standard error over the {len(sections)} lines in (b).
+{"" if data.verdict == "blinking" else "With no blinking, SOFISM is noise."}"""
 report.figure(figure, "figS6", caption)
 
 # %% [markdown]

@@ -25,6 +25,7 @@ buffer = "standard"  # or "pbs", "mea2_gloxy5", "mea5_gloxy2", "mea0_gloxy5"
 highpass_hz = None  # type: float|None  250 in the paper; 0 is off
 bin_us = None  # type: float|None  2.5 in the paper
 gate_ns = None  # type: float|None  10 in the paper; 0 is off
+curve_us = None  # type: float|None  the fits' last delay, by default 500; the paper gives none
 pixel = None  # type: tuple[int,int]|None  row and column of the trace; by default the brightest
 trace_bin_us = 50.0
 region_nm = None  # type: tuple[float,float]|None  (y, x) in Fig. 4a; by default that of Fig. 4
@@ -76,7 +77,9 @@ report = sf.paper.Report("scan_correlations", output_dir, seed, scan, needs="sca
 # filter is written out for one pixel.
 
 # %%
-settings = sf.paper.settings(bin_us=bin_us, gate_ns=gate_ns, highpass_hz=highpass_hz)
+settings = sf.paper.settings(
+    bin_us=bin_us, gate_ns=gate_ns, highpass_hz=highpass_hz, curve_us=curve_us
+)
 data = sf.correlate(scan, settings)
 confocal = data["counts"].sel(detector=data["used"]).sum("detector")
 row, column = pixel or divmod(int(confocal.values.argmax()), scan.shape[1])
@@ -163,6 +166,8 @@ looks = ["r-", "C3-", "k--", "C4-.", "C5:"] * len(fits)
 for (name, result), look in zip(fits.items(), looks, strict=False):
     found = sorted(value for key, value in result.best_values.items() if key.startswith("tau"))
     label = f"{name}: {', '.join(f'{time_us:.3g}' for time_us in found)} µs"
+    shape = [key for key in result.params if not key.startswith(("a", "tau", "offset", "white"))]
+    label += "".join(f", {key} {result.params[key].value:.2g}" for key in shape)
     model = result.eval(delay=delay_us.values)
     panels["b"].plot(delay_us, model, look, lw=1, label=label)
     panels["r"].plot(delay_us, cross[1:] - model, look, lw=0.7)
@@ -184,14 +189,16 @@ each = data["correlation_repeats"]
 each = each[:: -(-len(each) // 10), 1:]  # more than ten could not be told apart
 for curve, colour in zip(each, plt.cm.viridis(np.linspace(0, 0.85, len(each))), strict=True):
     panels["d"].semilogx(delay_us, curve, color=colour, lw=0.8, label=int(curve["repeat"]) + 1)
-panels["d"].set(xlabel="Delay (µs)", ylabel="Cross (counts² / bin²)")
-panels["d"].legend(title="Repeat", title_fontsize=7.5, loc="lower left", ncols=2, handlelength=1)
+panels["d"].set(xlabel="Delay (µs)", ylabel="Cross-correlation")
+panels["d"].legend(
+    title="Repeat", title_fontsize=7.5, loc="upper right", ncols=2, handlelength=1, borderaxespad=0
+)
 for name in "brd":
     panels[name].axhline(0, color="0.7", lw=0.6, zorder=0)
 sf.plot.letters([panels[name] for name in "bcd"], first="b")
-caption = """(b) The same in the scan of Fig. 4, summed over the image. The fit that allows for the
-filter gives the dye's own times. (c) A bright pixel's filtered trace; dashes divide the repeats.
-(d) Each repeat's cross-correlation."""
+caption = """(b) The correlations of the scan of Fig. 4, summed over the image (paper: 8.5 and
+115 µs). The filter-aware fit gives the dye's own times. (c) A bright pixel's filtered trace; dashes
+divide the repeats. (d) Each repeat's curve."""
 report.figure(figure, "fig3bcd", caption)
 
 # %% [markdown]

@@ -84,7 +84,8 @@ left.set(xlabel="Delay (µs)", ylabel="Cross-correlation (counts² / bin²)")
 right.set(xlabel="Delay (µs)", ylabel="G(τ)", xscale="log")
 left.legend()
 sf.plot.letters([left, right])
-caption = "The conditions that the paper's text compares: (a) as measured, (b) normalised."
+caption = f"""The conditions that the paper's text compares, (a) unnormalised and (b) normalised.
+{"" if input_path else "The dependence on power, and PBS, are assumed."}"""
 report.figure(figure, "fig2_conditions", caption)
 
 strongest = max(results, key=lambda label: results[label]["correlation"].loc[1e-6:180].mean())
@@ -203,8 +204,8 @@ inset.locator_params("x", integer=True)
 inset.legend(borderaxespad=0)
 sf.plot.letters([panels["a"], panels["s"]])
 caption = f"""A point measurement ({strongest}). (a) Auto- and cross-correlation, and the fit to
-their sum. (b) The trace in 1 ms bins. Inset: counts in a bin. Top: the photons in the orange
-window, coloured by the local count rate."""
+their sum (paper: 16, 170 and 915 µs). (b) The trace in 1 ms bins. Inset: counts in a bin. Top: the
+photons in the orange window, coloured by count rate."""
 report.figure(figure, "fig2", caption)
 
 # %% [markdown]
@@ -243,8 +244,8 @@ below.set(xlabel="Delay (µs)", ylabel="Residual")
 for panel in (axes, below):
     panel.axhline(0, color="0.7", lw=0.6, zorder=0)
 sf.plot.letters([axes])
-caption = f"""(a) The photons of Fig. 2 after the {highpass_hz:g} Hz high-pass filter, with two
-interpretations of the paper's bi-exponential fit."""
+caption = f"""(a) The photons of Fig. 2 after the {highpass_hz:g} Hz high-pass filter, fitted
+without an offset (plain) and with one (paper: 5 and 128 µs)."""
 report.figure(figure, "fig3a", caption)
 
 # %% [markdown]

@@ -11,7 +11,8 @@ from .estimates import Estimate, early_signal, fit
 from .filaments import close_pair, field_centre
 from .panels import draw_image, draw_profiles, draw_section, mosaic
 from .places import choose_region, lone_sections, pair_section
-from .report import Report, published
+from .report import Report
+from .scoring import published
 from .sections import Section, bare_dips, dips
 from .sources import (
     choose_delay,

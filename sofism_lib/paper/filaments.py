@@ -13,7 +13,7 @@ from .._support.labels import in_order
 from ..optics.psf import FWHM_PER_SIGMA
 from ..scan import Scan
 from .places import pair_section
-from .report import published
+from .scoring import published
 from .sections import Floats, Section, corner, dip_distances
 
 _LENGTH_NM, _WIDTH_NM = 1200, 400  # of the strip; the filaments must run straight through its width

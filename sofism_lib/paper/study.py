@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import imaging, plot, runner, simulate
+from .. import imaging, plot, simulate
 from ..correlation.survey import survey
 from ..pipeline import correlate
 from ..plan import settle
@@ -16,7 +16,7 @@ from ..settings import PAPER_EPSILON
 from . import sources
 from .cells import ideal_images, reweighted, unpicked
 from .places import choose_region
-from .report import Report, published
+from .scoring import Scores, published
 
 _OPTIONS = ("step_nm", "dwell_ms", "clock_mhz", "segment_ms")
 _SETTINGS = (
@@ -32,7 +32,7 @@ _ACQUISITION = ("pixels", "power_uw", "repeats")
 _COARSE_CURVE_US = 5  # only the coarse scan's counts are used
 
 
-class Study(Report):
+class Study(Scores):
     """One notebook's photons, settings and report, all set up from its parameters.
 
     Parameters
@@ -55,7 +55,7 @@ class Study(Report):
         self._given = {name: value for name, value in parameters.items() if value is not None}
         self.simulated = not parameters["input_path"]
         seed, folder = parameters["seed"], parameters["output_dir"]
-        runner.Report.__init__(self, notebook, folder, seed=seed, simulated=self.simulated)
+        super().__init__(notebook, folder, seed=seed, simulated=self.simulated)
         self._options = self._some(*_OPTIONS) | self._given.get("read_options", {})
         self.settings = sources.settings(**self._some(*_SETTINGS), bead=parameters.get("bead_path"))
         plot.use_style()

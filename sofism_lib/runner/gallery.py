@@ -8,18 +8,19 @@ from pathlib import Path
 from urllib.parse import quote
 
 from .._support import resources
-from .results import FINDING, Row, paper_order, read_rows, readable, title
+from .results import Row, paper_order, read_rows, readable, title
 
 HEADING = "# The paper's figures, from simulated photons"
 _SOURCES = """
 The paper is Beck, Dadosh, Chen, Goliand and Oron, *Continuous-Wave SOFISM with SPAD Array
-Detection* (arXiv:2606.16508). Its data [have not been tried]({data}#the-authors-data).
+Detection* (arXiv:2606.16508). Its data [have not been tried]({data}#the-authors-data),
+nor has its published code, which may settle ε and zero delay.
 Each figure says whether it is from **simulated photons** or from the **analytic model**, which has
 no noise. The blinking times and the confocal width are
 [set from the paper]({data}#set-from-the-paper).
 Brightness, bleaching and the cells are assumed, so counts cannot be compared. The pictured cell was
-chosen by eye; the random cells have the seeds 1, 2, 3 and so on. Colour scales run from zero, and
-clip the brightest pixels.
+chosen by eye; the random cells have the seeds 1, 2, 3 and so on. Images clip their negative and
+their brightest pixels.
 
 `{command}` wrote this page.
 [results.csv](results.csv) has every claim, control and number.
@@ -62,7 +63,7 @@ def write_gallery(
     if quick:
         parts.append("**This is a quick run on small scans.** Do not quote its numbers.")
     with suppress(KeyError):  # a section needs the rows of the shipped notebooks
-        parts += ["## Does the paper hold?", _answer(numbers)]
+        parts += ["## Does the paper hold in simulation?", _answer(numbers)]
     parts.append(_SOURCES.format(command=command, data=_link(resources.DATA / "README.md", home)))
     parts += ["## Figures", *_figures(folder, home)]
     for name, table in {"Table 1": _table_1, "Table S1": _table_s1}.items():
@@ -87,30 +88,31 @@ def _answer(rows: _Numbers) -> str:
     def best_delay(what: str) -> str:
         return rows.number("Best delay by S_pair over scans", what, digits=0)
 
-    inputs = [row for row in rows.values() if row["unit"] == FINDING and row["kind"] == "input"]
-    missed = "; ".join(f"“{_plain(row['quantity'])}”" for row in inputs if row["value"] != "1")
     lines = [
         f"""**The resolution gain:
         {rows.verdict("ISM gains 1.32 over confocal, and SOFISM 1.86")}.** From simulated photons,
-        ISM and SOFISM gain {gains(_PHOTONS)} over confocal (paper: 1.32 and 1.86), or
-        {gains(_PHOTONS, _SUBTRACTED)} with the background subtracted. The gain of reweighting is
-        {rows.verdict("Reweighting gains a further 1.23")}: the paper gives no ε.""",
+        image scanning microscopy (ISM) and SOFISM gain {gains(_PHOTONS)} over confocal (paper: 1.32
+        and 1.86), or {gains(_PHOTONS, _SUBTRACTED)} with the background subtracted. Fourier
+        reweighting's gain is {rows.verdict("Reweighting gains a further 1.23")}: the paper does not
+        give its regularisation, ε.""",
         f"""**SOFISM resolves what ISM does not:
-        {rows.verdict("In most cells, SOFISM separates features that ISM does not")}.** Of close
-        filament pairs in the analytic model it resolves {resolved("SOFISM")} % and ISM
-        {resolved("ISM")} %, but reweighted ISM, with no blinking, {resolved("Reweighted ISM")} %.
-        Better optical sectioning:
+        {rows.verdict("In most cells, SOFISM separates features that ISM does not")}.** In the
+        analytic model, ISM resolves {resolved("ISM")} % of filament pairs 175 to 375 nm apart, and
+        SOFISM {resolved("SOFISM")} %; after reweighting, {resolved("Reweighted ISM")} and
+        {resolved("Reweighted SOFISM")} %. Better optical sectioning:
         {rows.verdict("SOFISM suppresses light from out of focus more than ISM")}.""",
-        f"""**The finest bin is best: {rows.verdict("The finest bin does best by S_pair")}.** The
-        lead of 2.5 µs over 50 µs bins is {lead()} % without zero delay, but
-        {lead("zero delay at weight ½")} % with each photon pair counted once. The paper does not
-        say which it summed, and its abstract's case for fast bins rests on that.""",
-        f"""**The best delay is about 180 µs: {rows.verdict("S_pair peaks at 180 µs")}.** It is
-        {best_delay("mean")} µs with a standard deviation of {best_delay("standard deviation")} µs
-        over {best_delay("count")} simulated scans, on a flat peak.""",
-        f"""**Blinking times, buffers, other dyes and crosstalk: not testable.** They are simulation
-        inputs. The analysis recovers {sum(row["value"] == "1" for row in inputs)} of these
-        {len(inputs)} claims{f", but not {missed}" if missed else ""}.""",
+        f"""**The finest bin is best: {rows.verdict("The finest bin does best by S_pair")}.** By the
+        paper's stability metric, 2.5 µs bins lead 50 µs bins by {lead()} % without zero delay,
+        {lead("zero delay at weight ½")} % with each photon pair counted once, and
+        {lead("zero delay kept")} % with zero delay at full weight. The text does not say which it
+        summed, and its abstract's case for fast bins rests on that.""",
+        f"""**That metric peaks near 180 µs: {rows.verdict("S_pair peaks at 180 µs")}.** Over
+        {best_delay("count")} simulated scans, its flat peak lies at {best_delay("mean")} ±
+        {best_delay("standard deviation")} µs (standard deviation). That takes the paper's fits to
+        have no offset; otherwise it is
+        {rows.number("Best delay by S_pair, dye of 8.5 and 115 µs", digits=0)} µs.""",
+        """**Blinking times, buffers, other dyes and crosstalk: not testable.** They are simulation
+        inputs, so their figures show only the analysis at work.""",
     ]
     return "\n".join(f"{n}. {' '.join(line.split())}" for n, line in enumerate(lines, 1))
 
@@ -145,8 +147,8 @@ def _table_s1(rows: _Numbers, home: Path) -> list[str]:
         table.append(cells)
     words = f"""Simulated photons, except in the last column: the mean and standard error over
     {rows.number("Unpicked cells with a lone filament", digits=0)} random cells, each scanned once.
-    The paper measured one filament. CLSM's width is a simulation input, and the last row depends on
-    our ε."""
+    The paper measured one filament. Blinking is taken not to depend on the position in the
+    excitation spot. CLSM's width is a simulation input, and the last row depends on our ε."""
     return [_table(table), f"{' '.join(words.split())} {_notebooks(['resolution'], home)}"]
 
 

@@ -59,6 +59,7 @@ class Numbers:
             for when in ("before", "after")
         )
         margin = 3 * np.hypot(error[before[1]], error[after[1]])
+        fall = "Mean fall from one repeat to the next"
         signal = value.filter(like="Mean cross-correlation to 180 µs").values  # the last is PBS
         return {
             "The highest power gives the most signal, and PBS next to none": (
@@ -81,7 +82,7 @@ class Numbers:
                 self.below("Mean autocorrelation while the cross-correlation is positive", 0)
             ),
             "The signal fades from repeat to repeat": (
-                self.above("Mean fall from one repeat to the next", 0)
+                self.above(fall, 0) or (False if self.below(fall, 0) else None)
             ),
         }
 
@@ -271,7 +272,7 @@ def test_reproduce_rebuilds_every_item_and_its_seed_decides_the_values(quick_run
     for file in set(gallery.glob("*.png")) - {gallery / "fig3.png"}:  # which joins three others
         with Image.open(file) as picture:
             assert picture.info["Description"]
-    assert "## Does the paper hold?" in page and "## Table 1" in page and "## Table S1" in page
+    assert "## Does the paper hold" in page and "## Table 1" in page and "## Table S1" in page
     for file in gallery.glob("*.html"):  # a formula that cannot be typeset is left as code
         assert "<code>\\" not in (text := file.read_text(encoding="utf-8")) and "svg+xml" in text
     for file in gallery.glob("*.ipynb"):  # a figure that ends its cell would be shown twice

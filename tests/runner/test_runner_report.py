@@ -103,12 +103,12 @@ def test_the_gallery_says_what_the_rows_say(tmp_path):
         return (tmp_path / "README.md").read_text(encoding="utf-8")
 
     gain = "Total gain, SOFISM, simulated photons, unpicked cells"
-    claim, fades = "S_pair peaks at 180 µs", "The signal fades from repeat to repeat"
-    text = page(**{gain: "7.771", claim: "0", fades: "0", "τ slow, 5/2, plain fit": "333"})
+    claim = "S_pair peaks at 180 µs"
+    text = page(**{gain: "7.771", claim: "0", "τ slow, 5/2, plain fit": "333"})
     answer, tables = text.split("## Figures")
     assert len(re.findall(r"^\d\. \*\*", answer, re.MULTILINE)) == 5
     assert "and 7.77 over confocal" in answer and "180 µs: does not hold" in answer
-    assert f"“{fades}”" in answer and "180 µs: not testable" in page(**{claim: ""})
+    assert "180 µs: not testable" in page(**{claim: ""})
     assert re.search(r"\| SOFISM \|.*\| 7.77 ± [\d.]+ \| 1.86 \|", tables)
     assert re.search(r"\| 5 % \| 2 % \|.*\| 333.0 ± [\d.]+ \| 88.5 ± 22.9 \|", tables)
 

@@ -12,14 +12,14 @@ from ...scan import Scan
 from ..cells import ideal_images, random_cells
 from ..checks import gap_peak, shift_errors
 from ..estimates import Estimate
-from ..report import Report, published
+from ..scoring import Scores, published
 from ..sources import noise_free
 
 _FOUND_WITHIN_PX = 0.5
 
 
 def crosstalk(
-    report: Report,
+    report: Scores,
     *,
     scan: Scan,
     histogram: xr.DataArray,
@@ -66,7 +66,7 @@ def crosstalk(
 
 
 def pixel_reassignment(
-    report: Report, *, scan: Scan, data: xr.Dataset, shift: xr.DataArray, detector: int, cells: int
+    report: Scores, *, scan: Scan, data: xr.Dataset, shift: xr.DataArray, detector: int, cells: int
 ) -> tuple[bool, str]:
     """Audit Fig. S2: hold `shift` against the true shifts or, for files, the robust ones."""
     data = data.assign(clsm=data["counts"][data["used"].values].sum("detector"))

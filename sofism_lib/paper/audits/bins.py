@@ -14,7 +14,7 @@ from ...pipeline import correlate
 from ...plan import plan_of
 from ...scan import Scan
 from ..cells import random_cells, recipe_of
-from ..report import Report, published
+from ..scoring import Scores, published
 
 # How each weight of zero delay is named in a row. The first two names are released ones.
 _ROWS = {0: "", 1: ", zero delay kept", 0.5: ", zero delay at weight ½"}
@@ -25,7 +25,7 @@ _SNR = "true SNR"
 
 
 def binning_stability(
-    report: Report,
+    report: Scores,
     *,
     scan: Scan,
     data: xr.Dataset,
@@ -101,7 +101,7 @@ def _true_snr(image: xr.DataArray, second: xr.Dataset) -> xr.DataArray:
     return (one + other).mean("pixel") / 2 / np.sqrt(((one - other) ** 2).mean("pixel") / 2)
 
 
-def _bins(report: Report, peaks: xr.Dataset, blinking: bool) -> tuple[bool | None, str]:
+def _bins(report: Scores, peaks: xr.Dataset, blinking: bool) -> tuple[bool | None, str]:
     """Record the best bins. A ranking that rests on an unstated weight confirms nothing."""
     best_bin, bins_us = peaks.idxmax("bin_us"), peaks["bin_us"].values
     lead = 100 * (peaks.isel(bin_us=0) / peaks.isel(bin_us=-1) - 1)
@@ -155,7 +155,7 @@ def _optimum_us(scan: Scan, data: xr.Dataset, recipe: simulate.Recipe) -> float:
     return float(stability(other, found, imaging.measure_shifts(found, "paper"))["best_delay"][0])
 
 
-def _scatter(report: Report, optima_us: list[float]) -> tuple[bool, str]:
+def _scatter(report: Scores, optima_us: list[float]) -> tuple[bool, str]:
     """Record how the best delay scatters, and tell whether the paper's one scan fits in."""
     optima, theirs = pd.Series(optima_us), published("fig3")["best_delay_us"]
     each = ", ".join(f"{delay_us:g}" for delay_us in optima)
@@ -169,7 +169,7 @@ def _scatter(report: Report, optima_us: list[float]) -> tuple[bool, str]:
 
 
 def _other_interpretations(
-    report: Report, scan: Scan, data: xr.Dataset, usual: xr.Dataset, best_us: dict[str, float]
+    report: Scores, scan: Scan, data: xr.Dataset, usual: xr.Dataset, best_us: dict[str, float]
 ) -> None:
     """Ask which fit the paper's best delay favours, and whether S_pair finds the best image."""
     # Had the paper's fit an offset, its 8.5 and 115 µs would be nearly the dye's own times.

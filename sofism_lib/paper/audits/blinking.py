@@ -14,7 +14,7 @@ from ...measure.decay import resampled_fit
 from ...scan import Scan
 from ..cells import recipe_of
 from ..estimates import Estimate, Fitted, early_signal, fit
-from ..report import Report, published
+from ..scoring import Scores, published
 from ..sources import noise_free
 
 if TYPE_CHECKING:
@@ -45,14 +45,14 @@ def _near(fitted: Fitted, times_us: Sequence[float], margin_us: Any) -> bool | N
 
 
 def _add_times(
-    report: Report, item: str, name: str, fitted: Fitted, paper: Any = None, **columns: Any
+    report: Scores, item: str, name: str, fitted: Fitted, paper: Any = None, **columns: Any
 ) -> None:
     same_model = paper is not None and len(paper) == fitted.found.times_us.size
     report.add_times(item, name, *fitted, paper if same_model else None, **columns)
 
 
 def sparse_emitters(
-    report: Report,
+    report: Scores,
     *,
     scan: Scan,
     results: Mapping[str, xr.Dataset],
@@ -118,7 +118,7 @@ def sparse_emitters(
     )
 
 
-def _which_fit(report: Report, scan: Scan, filtered: xr.Dataset) -> str:
+def _which_fit(report: Scores, scan: Scan, filtered: xr.Dataset) -> str:
     """Ask which fit can bring Fig. 2's fast time down to Fig. 3a's, and return a note on it."""
     paper = published("fig2") | published("fig3")
 
@@ -156,7 +156,7 @@ def _which_fit(report: Report, scan: Scan, filtered: xr.Dataset) -> str:
 
 
 def scan_correlations(
-    report: Report, *, scan: Scan, data: xr.Dataset, fits: Mapping[str, "ModelResult"]
+    report: Scores, *, scan: Scan, data: xr.Dataset, fits: Mapping[str, "ModelResult"]
 ) -> tuple[bool, str]:
     """Audit Fig. 3b–d. Each of the `fits` gets its rows, and the first is taken for the paper's."""
     truth, paper_us = noise_free(scan, data), published("fig3")["scanned_times_us"]
@@ -176,6 +176,9 @@ def scan_correlations(
         why = _OWN_TIMES if name == "filter-aware fit" else ""
         theirs = paper_us if one is plain else None
         _add_times(report, "fig3", f"scan, {name}", one, theirs, kind="input", why=why)
+        for key, value in fits[name].best_values.items():
+            if not key.startswith(("a", "tau", "offset", "white")):  # a reader's own model
+                report.add("fig3", f"{key}, scan, {name}", value)
 
     last_us = _turns_negative_us(data["correlation"])
     cross, auto = (early_signal(data, last_us, name) for name in ("correlation", "autocorrelation"))
@@ -209,7 +212,7 @@ def _turns_negative_us(curve: xr.DataArray) -> float:
     return float(curve[1:].cumsum().idxmax())
 
 
-def _fading(report: Report, data: xr.Dataset, truth: xr.Dataset | None, last_us: float) -> None:
+def _fading(report: Scores, data: xr.Dataset, truth: xr.Dataset | None, last_us: float) -> None:
     def left(result: xr.Dataset) -> Any:
         signal = result["correlation_repeats"].sel(delay=slice(1e-6, last_us)).sum("delay").values
         return 100 * signal / signal[0]
@@ -221,10 +224,11 @@ def _fading(report: Report, data: xr.Dataset, truth: xr.Dataset | None, last_us:
     trend = Estimate(
         -np.polyfit(number, left(data), 1)[0], noise / number.std() / np.sqrt(number.size)
     )
+    fades = True if trend.above(0) else False if trend.below(0) else None  # noise may hide it
     report.finding(
         "fig3",
         "The signal fades from repeat to repeat",
-        data.attrs["verdict"] == "blinking" and trend.above(0),
+        data.attrs["verdict"] == "blinking" and fades,
         f"A line through them falls by {trend:.1f} % in each. The last has {left(data)[-1]:.0f} %.",
         kind="input",
         claimed=True,
@@ -239,7 +243,7 @@ def _fading(report: Report, data: xr.Dataset, truth: xr.Dataset | None, last_us:
 
 
 def buffer_comparison(
-    report: Report,
+    report: Scores,
     *,
     table: pd.DataFrame,
     exponents: Mapping[str, float],
@@ -304,7 +308,7 @@ def _times(data: xr.Dataset | None, model: Any) -> dict[str, float]:
     return dict(zip(_SPEEDS, found.times_us, strict=True))
 
 
-def _add_mean(report: Report, item: str, quantity: str, both: list[pd.Series], paper: Any) -> None:
+def _add_mean(report: Scores, item: str, quantity: str, both: list[pd.Series], paper: Any) -> None:
     """Record the mean of some scans' times, and that of their expectations, if there are any."""
     times, ideal = both
     if not len(times):
@@ -316,7 +320,7 @@ def _add_mean(report: Report, item: str, quantity: str, both: list[pd.Series], p
 
 
 def _buffer_claims(
-    report: Report,
+    report: Scores,
     table: pd.DataFrame,
     means: pd.DataFrame,
     each: str,
@@ -351,7 +355,7 @@ def _buffer_claims(
 
 
 def _in_pbs(
-    report: Report, scans: Mapping[str, Scan], curves: Mapping[str, xr.Dataset], last_us: float
+    report: Scores, scans: Mapping[str, Scan], curves: Mapping[str, xr.Dataset], last_us: float
 ) -> None:
     signals = {label: early_signal(data, last_us) for label, data in curves.items()}
     left = {label: 100 * float(brightness(data)[-1]) for label, data in curves.items()}

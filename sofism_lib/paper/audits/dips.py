@@ -20,7 +20,7 @@ from ..figures.controls import draw_backgrounds, draw_filaments
 from ..figures.curves import zero_line
 from ..filaments import ClosePair, pairs_in
 from ..panels import COLOURS
-from ..report import Report, published
+from ..scoring import Scores, published
 from ..sections import DIPPING, Section, bare_dips, corner, dips
 from ..sources import noise_free
 
@@ -35,7 +35,7 @@ _DIMMED: dict[str, dict[str, dict[str, Any]]] = {
 
 
 def cell_sofism(
-    report: Report,
+    report: Scores,
     *,
     scan: Scan,
     data: xr.Dataset,
@@ -82,11 +82,11 @@ def cell_sofism(
     _the_scan(report, scan, data, truth)
     if scan.truth is None:
         return separates, evidence
-    return _controls(report, scan, epsilon, cells, evidence)
+    return separates, f"{evidence} {_controls(report, scan, epsilon, cells)}"
 
 
 def _background(
-    report: Report, data: xr.Dataset, images: xr.Dataset, truth: xr.Dataset | None, caveat: str
+    report: Scores, data: xr.Dataset, images: xr.Dataset, truth: xr.Dataset | None, caveat: str
 ) -> None:
     levels = {name: float(background(images[name], images["ism"])) for name in ("ism", "sofism")}
     level = Estimate(levels["sofism"], np.nan)
@@ -105,7 +105,7 @@ def _background(
         report.add("fig4", quantity, value, unit="%", error=error, truth=known)
 
 
-def _the_scan(report: Report, scan: Scan, data: xr.Dataset, truth: xr.Dataset | None) -> None:
+def _the_scan(report: Scores, scan: Scan, data: xr.Dataset, truth: xr.Dataset | None) -> None:
     counts = data["counts"]
     report.add("fig4", "Photons in the scan", counts.sum(), kind="input")
     report.add("fig4", "Photons in the image", counts[data["used"].values].sum(), kind="input")
@@ -136,9 +136,7 @@ def _pairs_of(recipe: simulate.Recipe, epsilon: float) -> list[dict[str, float]]
     return rows
 
 
-def _controls(
-    report: Report, scan: Scan, epsilon: float, cells: int, evidence: str
-) -> tuple[bool, str]:
+def _controls(report: Scores, scan: Scan, epsilon: float, cells: int) -> str:
     """Repeat Fig. 4's measurements in random cells, and test the sectioning on a lone filament."""
     assert scan.truth is not None
     rows = [row for recipe in random_cells(scan, cells) for row in _pairs_of(recipe, epsilon)]
@@ -146,7 +144,7 @@ def _controls(
     levels = pd.concat(
         {
             "whole cells": _backgrounds(scan, cells),
-            "flat cells": _backgrounds(scan, cells, sample={"depth_nm": 0}),
+            "all in focus": _backgrounds(scan, cells, sample={"depth_nm": 0}),
         },
         axis=1,
     )
@@ -154,10 +152,10 @@ def _controls(
     report.figure(
         _controls_figure(lines, levels, filaments),
         "fig4_controls",
-        f"""Beyond the paper. (a) The dip across {len(lines)} pairs of filaments in {cells} random
-        cells, found in the ground truth. Above zero a pair is resolved. (b) The cells' background,
-        also with all labels in focus. (c) A lone filament, dimmed by defocus or by fewer
-        labels.""",
+        f"""Beyond the paper. (a) The dip between {len(lines)} pairs of filaments in {cells} random
+        cells, found in the ground truth. Above zero a pair is resolved. (b) The cells' background.
+        It falls with all labels in focus too, so it does not prove optical sectioning. (c) That
+        test: a lone filament, dimmed by defocus or by fewer labels.""",
     )
 
     by_cell = lines.groupby("cell")[list(DIPPING)].mean()
@@ -178,8 +176,8 @@ def _controls(
         quantity = f"Unpicked cells in which SOFISM {words}"
         report.add("fig4", quantity, 100 * count / max(cells, 1), unit="%", note="Analytic model.")
     each = ", ".join(f"{ALL_TITLES[name]} {resolved[name].sum()}" for name in DIPPING)
-    elsewhere = f"""Analytic model: SOFISM resolves a pair that ISM does not in {only} of {cells}
-    random cells. Of their {len(lines)} pairs, these many are resolved: {each}."""
+    elsewhere = f"""Analytic model, which has no noise: SOFISM resolves a pair that ISM does not in
+    {only} of {cells} random cells. Of their {len(lines)} pairs, these many are resolved: {each}."""
     statement = "In most cells, SOFISM separates features that ISM does not"
     report.finding("fig4", statement, only > cells / 2, elsewhere, claimed=True)
     report.finding(
@@ -190,7 +188,7 @@ def _controls(
         {(by_cell["sofism_fr"] > by_cell["ism_fr"]).sum()}. Reweighted ISM needs no blinking.""",
     )
     _sectioning(report, levels, filaments)
-    return only > cells / 2, f"{evidence} {elsewhere}"
+    return elsewhere
 
 
 def _backgrounds(scan: Scan, cells: int, **overrides: Any) -> pd.DataFrame:
@@ -211,16 +209,16 @@ def _dimmed_filaments(seed: int, repeats: int) -> pd.DataFrame:
     return 100 * table / table.iloc[0][["ism", "ratio", "ratio"]].values
 
 
-def _sectioning(report: Report, levels: pd.DataFrame, filaments: pd.DataFrame) -> None:
+def _sectioning(report: Scores, levels: pd.DataFrame, filaments: pd.DataFrame) -> None:
     for (kind, name), values in levels.items():
-        quantity = f"Background, {ALL_TITLES[name]}, {kind.removesuffix(' cells')}"
+        quantity = f"Background, {ALL_TITLES[name]}, {'whole' if kind == 'whole cells' else 'flat'}"
         report.add_cells("fig4", quantity, values, unit="%")
-    flat = levels["flat cells"].mean()
+    flat = levels["all in focus"].mean()
     report.finding(
         "fig4",
         "The background is weaker even with no light out of focus",
         flat["sofism"] < flat["ism"],
-        f"""Analytic model: in flat cells it is {flat["sofism"]:.1f} % in SOFISM and
+        f"""Analytic model: with all labels in focus it is {flat["sofism"]:.1f} % in SOFISM and
         {flat["ism"]:.1f} % in ISM. So a weaker background does not prove optical sectioning.""",
     )
     dimmest = filaments.groupby(level=0, sort=False).last()
@@ -255,7 +253,7 @@ def _controls_figure(lines: pd.DataFrame, levels: pd.DataFrame, filaments: pd.Da
 
 
 def other_dyes(
-    report: Report,
+    report: Scores,
     *,
     scans: Mapping[str, Scan],
     results: Mapping[str, xr.Dataset],

@@ -16,7 +16,7 @@ from ..cells import STEPS, ideal_images, random_cells, recipe_of, reweighted, wi
 from ..estimates import Estimate
 from ..figures import gain_table
 from ..places import lone_sections
-from ..report import Report, published
+from ..scoring import Scores, published
 from ..sections import Section
 from ..sources import noise_free
 
@@ -48,7 +48,7 @@ _IN_THE_FIGURE = {
 
 
 def resolution(
-    report: Report,
+    report: Scores,
     *,
     scan: Scan,
     images: xr.Dataset,
@@ -155,7 +155,7 @@ def _from_photons(recipe: simulate.Recipe, seed: int, like: xr.Dataset) -> xr.Da
 
 
 def _random_cells(
-    report: Report,
+    report: Scores,
     images: xr.Dataset,
     variants: dict[str, pd.DataFrame],
     names: list[str],
@@ -215,7 +215,7 @@ def _gains_figure(variants: dict[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def _on_a_point(report: Report, scan: Scan) -> None:
+def _on_a_point(report: Scores, scan: Scan) -> None:
     """Show why ISM gains less than √2: a finite array is a pinhole, and detection is wider."""
 
     def gain(confocal: str, **changes: Any) -> float:

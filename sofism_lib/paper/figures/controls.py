@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ... import plot
 from ...plot.style import ALL_TITLES
 from ..panels import COLOURS
-from ..report import published
+from ..scoring import published
 from .curves import zero_line
 
 
@@ -63,7 +63,7 @@ def draw_filaments(axes: Axes, filaments: pd.DataFrame) -> None:
         for (_, label), row in rows.iloc[1:].iterrows():
             below: dict[str, Any] = {"xytext": (0, -16), "textcoords": "offset points", "size": 7}
             axes.annotate(label, (row["ism"], row["ratio"]), **below)
-    axes.set(xlabel="ISM on the filament (%)", ylabel="SOFISM for each ISM photon (%)")
+    axes.set(xlabel="ISM on the filament (%)", ylabel="SOFISM / ISM (%)")
     axes.set(xlim=(0, 105), ylim=(0, None))
     axes.legend(loc="lower right")
 

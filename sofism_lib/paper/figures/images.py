@@ -12,7 +12,7 @@ from matplotlib.patches import Rectangle
 from ... import plot
 from ..cells import STEPS
 from ..panels import draw_image, draw_profiles, draw_section, side_by_side
-from ..report import published
+from ..scoring import published
 from ..sections import DIPPING, Section, dip_distances
 
 
