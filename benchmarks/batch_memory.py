@@ -8,7 +8,7 @@ import psutil
 from run import copies, table
 
 import sofism_lib as sf
-from sofism_lib.batches.run import run_batch, task_for
+from sofism_lib.batches.scheduling import run_batch, task_for
 
 SCANS = 100
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from run import command, seconds, table
 
 import sofism_lib as sf
-from sofism_lib._support.resources import NOTEBOOKS
+from sofism_lib._support.paths import NOTEBOOKS
 
 
 def array() -> None:

@@ -23,11 +23,10 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import sofism_lib as sf
+from sofism_lib._engine.dwell_correlation import Weights, pair_curves, pair_sums, total_curves
+from sofism_lib._engine.photons import Binned, bin_photons
+from sofism_lib._engine.plan import Timing, plan_of, timing_of
 from sofism_lib._support.workers import ordered_map, thread_count
-from sofism_lib.correlation.binning import Binned, bin_photons
-from sofism_lib.correlation.resolved import pair_curves, total_curves
-from sofism_lib.correlation.summed import Weights, pair_sums
-from sofism_lib.plan import Timing, plan_of, timing_of
 
 FAST = ["--no-restore", "--curve-us", "180"]  # the baseline's delays, and no fit to the images
 FURTHER_SCANS = 6

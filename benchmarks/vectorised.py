@@ -8,7 +8,7 @@ import tempfile
 # Cached kernels have no assembly to show, so compile them afresh.
 with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
     import sofism_lib as sf
-    from sofism_lib._kernels import modes, moving, raw, resolved, summed
+    from sofism_lib._kernels import bicubic, pair_curves, pair_sums, photon_pairs
 
     sf.reconstruct(sf.simulate.scan(pixels=(8, 9), repeats=1), method="paper")
 
@@ -16,8 +16,18 @@ with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
 PACKED = re.compile(
     r"\bv?(padd[bwd]|(add|sub|mul|fn?m(add|sub)\d+)p[sd])\b|\b(f?add|fml[as])\b.*\bv\d+\."
 )
-loops = [raw._add_windows, raw.add_weighted_windows, modes.project, resolved._filter_terms]
-loops += [resolved.pair_curves, summed._sweep, summed._subtract_filter, moving.spread]
+loops = [
+    photon_pairs._add_windows,
+    photon_pairs.add_weighted_windows,
+    photon_pairs.project,
+    pair_curves._filter_terms,
+]
+loops += [
+    pair_curves.pair_curves,
+    pair_sums._running_sums,
+    pair_sums._subtract_filter,
+    bicubic.spread,
+]
 found = {
     loop.__name__: min(len(PACKED.findall(code)) for code in loop.inspect_asm().values())
     for loop in loops

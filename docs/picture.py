@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import xarray as xr
 
 import sofism_lib as sf
-from sofism_lib.optics.psf import FWHM_PER_SIGMA
+from sofism_lib.optics.radial_psf import FWHM_PER_SIGMA
 
 scan = sf.simulate.scan(centre_nm=(2200, -6000), pixels=(64, 72))
 result = sf.reconstruct(scan)

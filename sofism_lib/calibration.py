@@ -5,15 +5,16 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from . import imaging, sweep
+from . import imaging
+from ._engine import plan as sweep
+from ._engine.continuous.lines import laid_out, line_starts
+from ._engine.continuous.mirror_lag import measure_lag
+from ._engine.passes import count_photons, survey
+from ._engine.plan import Plan, settle, timing_of
 from ._support.errors import InputError
 from ._support.labels import in_order, length_unit, warn
-from .correlation.lines import laid_out, line_starts
-from .correlation.survey import count_photons, survey
-from .imaging.lag import measure_lag
 from .imaging.reassignment import ism_image
 from .io import read
-from .plan import Plan, settle, timing_of
 from .result import open_result
 from .scan import Scan
 

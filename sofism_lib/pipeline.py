@@ -9,7 +9,7 @@ measured better (see docs/method.md): it finds the shifts more robustly, undoes 
 delay by its signal, measures the PSF on the scan, takes ε from the noise, and adds a restored
 image.
 
-A beam that sweeps is correlated along each line, not within each dwell: see `sweep.py`.
+Continuous scanning is correlated along each line, not within each dwell: see `_engine/plan.py`.
 
 Errors come from *stretches*: the time on each pixel is cut into eight, each part makes an image of
 its own, and these add up to the whole. Their scatter shows the noise.
@@ -22,20 +22,19 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from . import imaging, measure
+from ._diagnostics import cautions
+from ._diagnostics.cautions import skipped_corrections
+from ._diagnostics.unlike_repeats import unlike_repeats
+from ._diagnostics.verdict import blinking_in
+from ._engine.passes import sum_pairs, survey
+from ._engine.photons import PhotonCache
+from ._engine.plan import Plan, settle
 from ._support.errors import InputError
 from ._support.labels import length_unit, mask_on, warn
 from ._support.workers import workers
 from .calibration import given_psf, given_shifts, with_lag
-from .correlation.kept import Kept
-from .correlation.survey import survey
-from .imaging.pairs import sum_pairs
 from .imaging.reassignment import ism_image
-from .measure import cautions
-from .measure.corrections import left_alone
 from .measure.delays import choose_delays
-from .measure.repeats import unlike_repeats
-from .measure.verdict import blinking_in
-from .plan import Plan, settle
 from .result import origin_of
 from .scan import Scan
 from .settings import PAPER_EPSILON, Settings
@@ -88,8 +87,8 @@ def reconstruct(
         known_shift, known_psf = given_shifts(scan, plan), given_psf(scan, plan)
         plan = with_lag(scan, plan)
         # First pass: gate, bin_counts, highpass, Eqs. 1 and S4; and the choice of detectors.
-        kept = Kept()
-        result = _correlate(scan, plan, kept=kept)
+        cache = PhotonCache()
+        result = _correlate(scan, plan, cache=cache)
         shift = _measure_shifts(plan, result, known_shift)  # Eqs. S5 to S8
         if "correlation" not in result:
             _without_sofism(scan, result)
@@ -97,15 +96,15 @@ def reconstruct(
             drift = _measure_drift(plan, result)
             delays = choose_delays(scan, plan, result, shift)  # for the paper, Eqs. S11 to S13
             # Second pass: the same steps for each pair and pixel, then Eq. 2; and CLSM and ISM.
-            result.update(sum_pairs(scan, plan, result, shift, delays, drift, kept=kept))
-            kept.clear()
+            result.update(sum_pairs(scan, plan, result, shift, delays, drift, cache=cache))
+            cache.clear()
             result.attrs |= {
                 "drift_corrected": int(drift is not None),
                 "max_delay_us": delays.last_us,
                 "delay_weights": "matched" if delays.decays else "flat",
             }
             result.attrs |= _judge(scan, plan, result)
-        result.attrs["notes"] = left_alone(plan, result)
+        result.attrs["notes"] = skipped_corrections(plan, result)
         result.attrs |= _measure_psf(plan, result, known_psf)
         if "sofism" in result:
             result.attrs |= _reweight(plan, result)  # Eq. 3
@@ -156,12 +155,12 @@ def correlate(
 
 
 def _correlate(
-    scan: Scan, plan: Plan, mask: xr.DataArray | None = None, kept: Kept | None = None
+    scan: Scan, plan: Plan, mask: xr.DataArray | None = None, cache: PhotonCache | None = None
 ) -> xr.Dataset:
     """Pass over the photons for counts and curves, and warn of what is odd about them."""
     inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
     with threadpool_limits(1):  # BLAS rounds differently for each number of its own threads
-        data, notes = survey(scan, plan, inside, kept)
+        data, notes = survey(scan, plan, inside, cache)
     data.attrs = origin_of(scan) | data.attrs
     if unlike := unlike_repeats(data):
         data.attrs["unlike_share"] = unlike.share

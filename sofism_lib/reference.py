@@ -3,7 +3,8 @@
 It is slow, and short enough to read. A test holds `pipeline.py`, the fast path, to these images.
 Eqs. 1 to 3 are in the paper's Methods, and those with an S in its supplement. The readers have
 done Eq. S1, which gives each photon its time. Two things stand elsewhere: higher orders (Eq. S10)
-in `imaging/pairs.py`, and the search for the best delay (Eqs. S11 to S14) in `measure/metrics.py`.
+in `_engine/dwell_correlation.py`, and the search for the best delay (Eqs. S11 to S14) in
+`measure/stability_metrics.py`.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from ._support.errors import InputError
-from .optics.psf import FWHM_PER_SIGMA
+from .optics.radial_psf import FWHM_PER_SIGMA
 from .scan import Photons, Scan
 from .settings import FILTER_WIDTH_HZ, PAPER_DELAY_US, PAPER_EPSILON
 

@@ -5,8 +5,10 @@ is a list of *blocks* of dwells, each of which fetches its own photons when aske
 not grow with the file. Read `reference.py` next, for what is done with the photons.
 """
 
+from __future__ import annotations
+
 import html
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import groupby
@@ -15,11 +17,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ._support.sequences import evenly
-from ._support.spans import Span
-from ._support.workers import ordered_map
+from ._support.errors import InputError
+from ._support.workers import evenly, ordered_map
 from .optics.layout import Layout
-from .parts import part_of
+from .settings import Span, within
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -129,7 +130,7 @@ class Scan:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     simulated: bool = False
-    truth: "xr.Dataset | None" = None
+    truth: xr.Dataset | None = None
     label: str = ""
     cuts: Mapping[str, range] = field(default_factory=dict)
 
@@ -169,13 +170,13 @@ class Scan:
         for axis, span, step in zip("yx", (rows, columns), self.step_nm or (1.0, 1.0), strict=True):
             coords[axis] = (axis, np.array(span) * float(step), {"units": units, "step": step})
         if self.layout.positions is not None:
-            for axis, place in zip("yx", self.layout.positions.T, strict=True):
-                coords[f"element_{axis}"] = ("detector", place, {"units": "pitches"})
+            for axis, position in zip("yx", self.layout.positions.T, strict=True):
+                coords[f"element_{axis}"] = ("detector", position, {"units": "pitches"})
         return coords
 
     def part(
         self, rows: Span | None = None, columns: Span | None = None, repeats: Span | None = None
-    ) -> "Scan":
+    ) -> Scan:
         """Return a region of the scan, a range of its repeats, or both.
 
         Pixels keep their coordinates. Repeats are numbered anew from 0.
@@ -263,3 +264,72 @@ class Scan:
         )
         # The classes keep dollar signs in a file's name from being typeset.
         return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
+
+
+# --- Cut a scan down to a region and a range of repeats. No photon is read for that.
+
+_SHORTEST_LINE = 2  # pixels; a line's direction is told by the end at which it begins
+
+
+def part_of(scan: Scan, rows: Span | None, columns: Span | None, repeats: Span | None) -> Scan:
+    """Do what `Scan.part` describes."""
+    asked = {"rows": rows, "columns": columns, "repeats": repeats}
+    sizes = dict(zip(asked, (*scan.shape, scan.repeats), strict=True))
+    kept = {what: within(span, sizes[what], what, scan.name) for what, span in asked.items()}
+    # A part of a part is still described by its place in the whole.
+    cuts = {
+        what: scan.cuts.get(what, range(sizes[what]))[span.start : span.stop]
+        for what, span in kept.items()
+        if len(span) < sizes[what]
+    }
+    if not cuts:
+        return scan
+    y, x = kept["rows"], kept["columns"]
+    part = replace(scan, shape=(len(y), len(x)), cuts={**scan.cuts, **cuts})
+    if scan.images is not None:
+        return replace(part, images=scan.images[:, y.start : y.stop, x.start : x.stop])
+    if len(x) < min(_SHORTEST_LINE, scan.shape[1]):
+        raise InputError(f"{scan.name}: one column makes no line. Keep two or more.")
+
+    blocks = [_cut(block, scan.shape[1], y, x, kept["repeats"]) for block in scan.blocks]
+    if not (blocks := [block for block in blocks if block.pixel.size]):
+        raise InputError(
+            f"{scan.name}: nothing was recorded in {part.extent}. Choose another part."
+        )
+    return part._of_blocks(blocks)
+
+
+def _cut(block: Block, nx: int, rows: range, columns: range, repeats: range) -> Block:
+    """Return what a block holds of the part, on the part's own grid."""
+    row, column = np.divmod(block.pixel, nx)
+    keep = (rows.start <= row) & (row < rows.stop)
+    keep &= (repeats.start <= block.repeat) & (block.repeat < repeats.stop)
+    start_ps, length_ps = block.start_ps, block.length_ps
+    if length_ps is None:
+        keep &= (columns.start <= column) & (column < columns.stop)
+    else:  # each line is shortened; one that runs backwards meets the last column first
+        backward, pixel_ps = column > 0, length_ps / nx
+        column = np.where(backward, columns[-1], columns[0])
+        skipped = np.where(backward, nx - columns.stop, columns.start)
+        start_ps = start_ps + np.rint(skipped * pixel_ps).astype(np.int64)
+        length_ps = np.rint(len(columns) * pixel_ps[keep]).astype(np.int64)
+    pixel = (row - rows.start) * len(columns) + column - columns.start
+    dwells = {"repeat": block.repeat[keep], "pixel": pixel[keep], "start_ps": start_ps[keep]}
+    return replace(block, **dwells, length_ps=length_ps)
+
+
+# --- Cut a run of dwells into blocks, for the readers and the simulator alike.
+
+
+def cut(photons: NDArray[np.number], photon_limit: int, most_dwells: int) -> Iterator[slice]:
+    """Yield the dwells of each block, given the `photons` in each dwell.
+
+    A block has fewer photons than `photon_limit`, unless it is a single dwell. The simulator's
+    random streams are keyed on these cuts, so a change here changes every simulated photon.
+    """
+    first = 0
+    while first < len(photons):
+        so_far = np.cumsum(photons[first : first + most_dwells])
+        size = max(1, int(np.searchsorted(so_far, photon_limit)))
+        yield slice(first, first + size)
+        first += size

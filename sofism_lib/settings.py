@@ -1,10 +1,12 @@
 """The analysis settings. Flags, scan.toml keys and result attributes take their names from here."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from ._support.errors import InputError
 from ._support.records import Record
 
 PAPER_DELAY_US = 180.0  # the last delay in the paper's images
@@ -136,3 +138,37 @@ class Settings(Record):
     restore: bool | None = _setting(
         None, "Fit the sample in focus to the counts and correlations. Default: by method."
     )
+
+
+# --- A run of rows, columns or repeats, as people type it: "10-29" has both its ends.
+
+Span = str | slice | range
+
+_TYPED = re.compile(r"([0-9]{1,9})-([0-9]{0,9})")
+_HOW = 'give the first and the last, counted from 0, such as "10-29", "3-3" or "10-" for the rest'
+
+
+def as_typed(span: object) -> str:
+    """Return a span as text. A slice or a range leaves out its end, as always in Python."""
+    if isinstance(span, slice | range) and span.step in (None, 1):
+        span = f"{span.start or 0}-{'' if span.stop is None else span.stop - 1}"
+    found = _TYPED.fullmatch(span.replace(" ", "")) if isinstance(span, str) else None
+    if not found or int(found[2] or found[1]) < int(found[1]):
+        raise ValueError(_HOW)
+    return found[0]
+
+
+def within(span: Span | None, size: int, what: str, source: str) -> range:
+    """Return the places that a span names among `size` of `what`; all of them for None."""
+    if span is None:
+        return range(size)
+    try:
+        typed = as_typed(span)
+    except (ValueError, TypeError):
+        raise InputError(f"{what} = {span!r} is not allowed: {_HOW}.") from None
+    first, _, last = typed.partition("-")
+    if int(last or first) >= size:
+        raise InputError(
+            f"{source}: its {what} are 0-{size - 1}. Give a part of that, not {typed}."
+        )
+    return range(int(first), int(last) + 1 if last else size)

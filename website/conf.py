@@ -6,7 +6,7 @@ from sphinx.util.logging import getLogger
 from sphinx.writers.html5 import HTML5Translator
 
 import sofism_lib as sf
-from sofism_lib.runner.page import formula_html
+from sofism_lib.runner.html_copy import formula_html
 
 project = "sofism"
 release = sf.__version__

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import nbformat
 
-from sofism_lib.runner.page import HIDE_CODE, drop_widgets
+from sofism_lib.runner.html_copy import HIDE_CODE, drop_widgets
 
 from .runs import ROOT, Runs, notebooks
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import sofism_lib as sf
 from sofism_lib._support.output import staged
-from sofism_lib._support.resources import NOTEBOOKS, shipped_files
+from sofism_lib._support.paths import NOTEBOOKS, shipped_files
 
 ROOT = NOTEBOOKS.parent
 

@@ -51,8 +51,8 @@ def bin_dwells(
         for n in range(times.size):
             # Half a picosecond keeps the product clear of a bin's edge, so this floor is exact.
             time[k] = np.int32((times[n] - begin + 0.5) * per_ps)
-            kept[k] = place = column[detectors[n]]
+            kept[k] = position = column[detectors[n]]
             tally[min(detectors[n], np.uint8(width))] += 1
-            k += np.uint64(place != DROPPED)  # faster than a branch that cannot be predicted
+            k += np.uint64(position != DROPPED)  # faster than a branch that cannot be predicted
         first[dwell + 1] = k
     return time[:k], kept[:k], first, counts

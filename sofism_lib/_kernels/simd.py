@@ -52,8 +52,10 @@ def load(typing: Any, array: Any, index: Any, width: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = _pointers(context, builder, signature, args, width.literal_value)
-        return cgutils.pack_array(builder, [builder.load(place, align=1) for place in places])
+        positions = _pointers(context, builder, signature, args, width.literal_value)
+        return cgutils.pack_array(
+            builder, [builder.load(position, align=1) for position in positions]
+        )
 
     return _Vector(array.dtype, width.literal_value)(array, index, width), emit
 
@@ -74,9 +76,9 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        places = _pointers(context, builder, signature, args, vector.width)
-        for place, part in zip(places, _parts(builder, args[2]), strict=True):
-            builder.store(part, place, align=1)
+        positions = _pointers(context, builder, signature, args, vector.width)
+        for position, part in zip(positions, _parts(builder, args[2]), strict=True):
+            builder.store(part, position, align=1)
 
     return types.void(array, index, vector), emit
 
@@ -88,11 +90,11 @@ def add_to(typing: Any, array: Any, index: Any, vector: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        places = _pointers(context, builder, signature, args, vector.width)
-        for place, part in zip(places, _parts(builder, args[2]), strict=True):
-            old = builder.load(place, align=1)
+        positions = _pointers(context, builder, signature, args, vector.width)
+        for position, part in zip(positions, _parts(builder, args[2]), strict=True):
+            old = builder.load(position, align=1)
             new = builder.uitofp(part, old.type) if vector.dtype == types.uint8 else part
-            builder.store(builder.fadd(old, new, flags=("contract",)), place, align=1)
+            builder.store(builder.fadd(old, new, flags=("contract",)), position, align=1)
 
     return types.void(array, index, vector), emit
 

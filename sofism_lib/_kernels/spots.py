@@ -38,10 +38,10 @@ def bleaching_dwells(spots: Spots, bears: Array, drift: Array) -> Array:
 
     The dose and the moment are in dwells. `drift` is (repeat, 2).
     """
-    places, width, (ny, nx) = spots
-    bleached = np.full(len(places), np.inf)
-    for emitter in range(len(places)):
-        y, x = places[emitter]
+    positions, width, (ny, nx) = spots
+    bleached = np.full(len(positions), np.inf)
+    for emitter in range(len(positions)):
+        y, x = positions[emitter]
         left = bears[emitter]
         for repeat in range(len(drift)):
             top, rows = _profile(y + drift[repeat, 0], width[emitter], ny)
@@ -68,12 +68,12 @@ def add_spots(spots: Spots, heights: Array, alive: Array, moved: Array) -> Array
 
     The image has been moved by minus `moved`, and so has the place where each goes dark.
     """
-    places, width, (ny, nx) = spots
+    positions, width, (ny, nx) = spots
     image = np.zeros((ny, nx))
     lines, part = np.floor(moved[0]), moved[0] % 1
     for emitter in np.flatnonzero(alive > 0):
-        top, rows = _profile(places[emitter, 0], width[emitter], ny)
-        side, columns = _profile(places[emitter, 1], width[emitter], nx)
+        top, rows = _profile(positions[emitter, 0], width[emitter], ny)
+        side, columns = _profile(positions[emitter, 1], width[emitter], nx)
         for row in range(len(rows)):
             line = image[top + row, side:]
             height = heights[emitter] * rows[row]
@@ -110,12 +110,12 @@ def _covered(centre: float, half: float, size: int) -> range:
 @kernel
 def add_tabled(spots: TabledSpots, alive: Array, moved: Array) -> Array:
     """Do as `add_spots` does, for several images (y, x, image) at once."""
-    places, depths, tables, spacing, (ny, nx) = spots
+    positions, depths, tables, spacing, (ny, nx) = spots
     images = np.zeros((ny, nx, tables.shape[3]))
     middle = tables.shape[1] // 2
     lines, part = np.floor(moved[0]), moved[0] % 1
     for emitter in np.flatnonzero(alive > 0):
-        y, x = places[emitter]
+        y, x = positions[emitter]
         for depth in range(int(depths[emitter]), int(np.ceil(depths[emitter])) + 1):
             weight, table = 1 - abs(depths[emitter] - depth), tables[depth]
             half = (middle - 0.5) * spacing[depth]

@@ -152,3 +152,16 @@ def warn(data: xr.Dataset, notes: Iterable[str]) -> None:
             faults.append(lines[-1])
     data.attrs["warnings"] = "\n".join(lines)
     data.attrs["instrument_faults"] = "\n".join(faults)
+
+
+# --- A check for the steps in which every pixel of an image acts on every other.
+
+
+def finite_pixels(image: xr.DataArray) -> NDArray[np.float64]:
+    """Return an image's values, or refuse it: a transform would spread one NaN over all of it."""
+    if holes := np.count_nonzero(~np.isfinite(image.values)):
+        raise InputError(
+            f"The image '{image.name}' is NaN or infinite in {holes} of its pixels. "
+            "Crop them away, or fill them, as with .fillna(0)."
+        )
+    return image.values

@@ -148,3 +148,17 @@ def with_progress(items: Sequence[Item], label: str) -> Iterator[Item]:
 def _submit_whole(client: Client, function: Callable[[Item], Result], item: Item) -> DaskFuture:
     # The closure keeps Dask from taking the item apart in search of its own tasks.
     return client.submit(lambda: function(item), pure=False)
+
+
+# --- Take parts of long sequences.
+
+
+def evenly(items: Sequence[Item], most: int) -> list[Item]:
+    """Return the middle item of each of `most` equal parts, or all items if they are fewer."""
+    middles = {(2 * part + 1) * len(items) // (2 * most) for part in range(most)}
+    return [item for place, item in enumerate(items) if place in middles]
+
+
+def batches(size: int, most: int) -> Iterator[slice]:
+    """Cut ``range(size)`` into slices of at most `most`."""
+    return (slice(begin, min(begin + most, size)) for begin in range(0, size, most))

@@ -1,18 +1,210 @@
-"""The program: its list of commands, its warnings, and its exit status."""
+"""The commands, their warnings and their exit status."""
 
 import io
 import logging
 import os
 import sys
-from typing import NoReturn
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, NoReturn
 
 import click
 
 import sofism_lib as sf
 
 from .._support.errors import InputError, log
-from .notebooks import lab, reproduce, run
-from .scans import batch, correlate, info, reconstruct, simulate
+from .._support.output import check_writable
+from ..io.options import ReadOptions
+from ..settings import Settings
+from . import flags
+
+# --- The commands that read, analyse or simulate scans.
+
+_IMAGE_ONLY = (
+    *("shifts_from", "shift_method", "correct_drift", "order", "delay_weights", "target_snr"),
+    *("bead", "psf_fwhm_nm", "epsilon", "reweighting", "restore"),
+)
+FAILED_SCAN = 1
+
+
+def _workers(values: Mapping[str, Any]) -> AbstractContextManager[None]:
+    # Our own threads fill the cores; those of BLAS would only spin between its small products.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    return sf.workers(values["threads"], values["scheduler"], progress=True)
+
+
+def _analyse(values: Mapping[str, Any], *, images: bool) -> None:
+    settings = Settings(**flags.given(Settings, values))
+    output = values["output"]
+    check_writable(output)
+    with _workers(values):
+        scan = sf.read(values["paths"], **flags.given(ReadOptions, values))
+        result = sf.reconstruct(scan, settings) if images else sf.correlate(scan, settings)
+    sf.save(result, output)
+
+    click.echo("\n".join(sf.summary(result)))
+    if result.attrs["simulated"]:
+        click.echo("From simulated photons.")
+    click.echo(f"Wrote {output / 'result.nc'}")
+
+
+@click.command()
+@flags.paths
+@flags.output()
+@flags.fields(ReadOptions)
+@flags.fields(Settings)
+@flags.threads
+@flags.scheduler
+def reconstruct(**values: Any) -> None:
+    """Form a scan's CLSM, ISM, SOFISM and reweighted images.
+
+    PATHS are a folder, a file, or one file for each repeat. Writes result.nc, overview.png and
+    images.ome.tif. A scan.toml beside the files takes the same settings; a flag wins.
+    """
+    _analyse(values, images=True)
+
+
+@click.command()
+@flags.paths
+@flags.output()
+@flags.fields(ReadOptions)
+@flags.fields(Settings)
+@flags.threads
+@flags.scheduler
+def batch(**values: Any) -> None:
+    """Reconstruct many scans, and list them in a table and on a page.
+
+    Each of PATHS is one scan, or a pattern such as day/cell_*. Writes a folder for each scan,
+    scans.csv and index.html. Run it again to resume: finished scans are skipped.
+    """
+    options = flags.given(ReadOptions, values) | flags.given(Settings, values)
+    with _workers(values):
+        from ..batches import scan_table, scheduling
+
+        def tell(scan: scheduling.Outcome) -> None:
+            when = " (finished earlier)" if scan.skipped else ""
+            click.echo(f"{scan.row['name']}: {scan_table.outcome(scan.row)}{when}")
+
+        rows = scheduling.run_batch(
+            values["paths"], scheduling.task_for(values["output"], None, options), tell
+        )
+    click.echo(
+        f"{scan_table.tally(rows)}. Wrote {values['output'] / scan_table.PAGE} and {scan_table.TABLE}"
+    )
+    if any(row["status"] == scan_table.FAILED for row in rows):
+        sys.exit(FAILED_SCAN)
+
+
+@click.command()
+@flags.paths
+@flags.output()
+@flags.fields(ReadOptions)
+@flags.fields(Settings, leave_out=_IMAGE_ONLY)
+@flags.threads
+@flags.scheduler
+def correlate(**values: Any) -> None:
+    """Correlate a point measurement, or sum a scan's curves.
+
+    Writes result.nc and overview.png, and G(τ) for PyCorrFit as g_cross.csv and g_auto.csv.
+    """
+    _analyse(values, images=False)
+
+
+@click.command()
+@flags.paths
+@flags.fields(ReadOptions)
+@flags.threads
+def info(paths: tuple[Path, ...], threads: int | None, **values: Any) -> None:
+    """Say what a scan's files or a stored result hold, and anything odd about them."""
+    from .._diagnostics.summary import describe
+    from .result_info import describe_stored, stored_at
+
+    options = flags.given(ReadOptions, values)
+    if results := stored_at(paths, options):
+        click.echo("\n".join(line for file in results for line in describe_stored(file)))
+        return
+    with sf.workers(threads, progress=True):
+        scan = sf.read(paths, **options)
+        click.echo("\n".join(describe(scan)))
+
+
+@click.command()
+@flags.output()
+@click.option("--recipe", default="af647_cell", metavar="NAME|PATH", show_default=True)
+@click.option("--pixels", type=int, nargs=2, metavar="NY NX", help="Lines, and pixels in a line.")
+@click.option("--repeats", type=int)
+@click.option("--dwell-ms", type=float)
+@click.option("--step-nm", type=float)
+@click.option("--power-uw", type=float)
+@click.option("--buffer", metavar="NAME", help="Such as pbs; see docs/simulator.md.")
+@click.option("--faults/--no-faults", default=None, help="The instrument's faults and bleaching.")
+@flags.seed
+@flags.threads
+def simulate(output: Path, threads: int | None, **values: Any) -> None:
+    """Simulate a scan, photon by photon.
+
+    Writes one SPAD23 file for each repeat (one in all if the beam sweeps), scan.toml and truth.nc.
+    """
+    with sf.workers(threads, progress=True):
+        sf.simulate.write(output, **values)
+    click.echo(f"Wrote simulated photons to {output}")
+
+
+# --- The commands that run notebooks, headless or in JupyterLab.
+
+
+@click.command()
+@click.argument("notebook")
+@flags.output()
+@click.option("-p", "--parameter", nargs=2, multiple=True, metavar="NAME VALUE")
+@click.option(
+    "-f", "--file", type=flags.PATH, metavar="FILE", help="Parameters, or a sweep of them."
+)
+@flags.quick
+@flags.threads
+@flags.scheduler
+def run(
+    notebook: str,
+    output: Path,
+    parameter: tuple[tuple[str, str], ...],
+    file: Path | None,
+    quick: bool,
+    threads: int | None,
+    scheduler: str | None,
+) -> None:
+    """Execute one notebook, given by name or path."""
+    with sf.workers(threads, scheduler, progress=True):
+        sf.runner.run(notebook, output, dict(parameter), file, quick)
+    click.echo(f"Wrote {output}")
+
+
+@click.command()
+@flags.output(default="figures")
+@flags.quick
+@flags.seed
+@flags.threads
+@flags.scheduler
+def reproduce(
+    output: Path, quick: bool, seed: int, threads: int | None, scheduler: str | None
+) -> None:
+    """Rebuild the paper's figures and tables from simulated photons."""
+    with sf.workers(threads, scheduler, progress=True):
+        sf.runner.reproduce(output, quick, seed)
+    click.echo(f"Wrote the gallery, {output / 'README.md'}")
+
+
+@click.command(context_settings={"ignore_unknown_options": True})
+@click.argument("words", nargs=-1, type=click.UNPROCESSED, metavar="[DIR] [JUPYTERLAB OPTIONS]")
+def lab(words: tuple[str, ...]) -> None:
+    """Open JupyterLab on the notebooks."""
+    if words and not words[0].startswith("-"):
+        sf.runner.lab(words[0], words[1:])
+    else:
+        sf.runner.lab(None, words)
+
+
+# --- The program: its list of commands, its warnings, and its exit status.
 
 FAILED_NOTEBOOK = 1
 WRONG_INPUT = 2  # as click gives for a wrong flag

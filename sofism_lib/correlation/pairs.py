@@ -7,24 +7,20 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from .._support.errors import InputError, log
-from .._support.limits import check_memory
-from .._support.sequences import batches
-from .._support.workers import ordered_map
+from .._engine.continuous.line_images import line_pairs
+from .._engine.continuous.lines import laid_out, line_starts, whole_frames
+from .._engine.curves import CURVE_UNITS
+from .._engine.dwell_correlation import pair_curves
+from .._engine.hot_pixels import choose_detectors
+from .._engine.interpolation import tuples
+from .._engine.passes import count_photons
+from .._engine.photons import bin_photons
+from .._engine.plan import FEWEST_FRAMES, ROUNDING, Plan, Timing, settle, timing_of, why_no_sofism
+from .._support.errors import InputError, check_memory, log
+from .._support.workers import batches, ordered_map
 from ..calibration import with_lag
-from ..imaging.moving import tuples
-from ..imaging.swept import line_pairs
-from ..plan import ROUNDING, Plan, Timing, settle, timing_of
 from ..scan import Block, Scan
 from ..settings import Settings
-from ..sweep import FEWEST_FRAMES, why_no_sofism
-from .baseline import whole_frames
-from .binning import bin_photons
-from .curves import CURVE_UNITS
-from .detectors import choose_detectors
-from .lines import laid_out, line_starts
-from .resolved import pair_curves
-from .survey import count_photons
 
 Array = NDArray[Any]
 
@@ -186,9 +182,9 @@ def _of_dwells(scan: Scan, timing: Timing, used: Array, bounds: Array, by_repeat
     out = out.astype(float) if scan.is_point and not by_repeat else out
     results = ordered_map(partial(_of_block, timing, used, bounds), scan.blocks, "correlating")
     for block, sums in zip(scan.blocks, results, strict=True):
-        places = block.repeat * by_repeat, block.pixel
-        seen[places] = True
-        for layer, pixel, dwell in zip(*places, sums, strict=True):
+        positions = block.repeat * by_repeat, block.pixel
+        seen[positions] = True
+        for layer, pixel, dwell in zip(*positions, sums, strict=True):
             out[layer, pixel] += dwell
     if not out.any():
         raise InputError(

@@ -1,12 +1,11 @@
 """From correlations to images: shifts, drift, reassignment, Fourier reweighting and restoration."""
 
-from ..optics.psf import gaussian_psf, otf
+from ..optics.radial_psf import gaussian_psf, otf
+from .deconvolution import restore
 from .drift import measure_drift
-from .psf_estimates import bead_psf, fingerprint_psf
+from .psf import bead_psf, fingerprint_psf, measure_psf
 from .reassignment import form_images, reassign, translate
-from .restoration import restore
 from .reweighting import choose_epsilon, reweight
-from .scan_psf import measure_psf
 from .shifts import gradient_correlation, measure_shifts
 
 __all__ = [

@@ -10,8 +10,17 @@ import numpy as np
 import xarray as xr
 
 from .._support.labels import AXES, in_order, length_unit, steps
-from .earning import SIGNIFICANT, agree_better
-from .registration import SMALLEST, Array, align, brightest_part, filled, shrunk, whole_shifts
+from .registration import (
+    SIGNIFICANT,
+    SMALLEST,
+    Array,
+    align,
+    brightest_part,
+    filled,
+    passes_cross_validation,
+    shrunk,
+    whole_shifts,
+)
 
 _TOGETHER = 10  # pools aligned at once, so that memory does not grow with their number
 _LEAST_COVER = 0.5  # of the field; the rest of a repeat is made up from its nearest pixels
@@ -123,7 +132,10 @@ def _best_path(frames: _Frames) -> tuple[_Path, bool]:
     while path.error_px > _POOR_PX and count > 2:
         count = (count + 1) // 2
         path = frames.path(count)
-    if not (path.is_clear and agree_better(frames.pooled(count)[0], lambda half: _follow(half)[0])):
+    if not (
+        path.is_clear
+        and passes_cross_validation(frames.pooled(count)[0], lambda half: _follow(half)[0])
+    ):
         return path, False
     affordable = count * (_GOOD_PX / path.error_px) ** 2
     needed = count * abs(np.diff(path.drift_px, axis=0)).max() / _LEAST_DRIFT_PX

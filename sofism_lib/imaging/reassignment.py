@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from .._support.errors import InputError
+from .._engine.interpolation import in_pixels, move, move_stack, per_pixel
+from .._engine.passes import Delays, sum_pairs
+from .._engine.plan import plan_of
+from .._support.errors import InputError, check_memory
 from .._support.labels import AXES, in_order, mask_on, of_scan, ordered_like
-from .._support.limits import check_memory
 from .._support.workers import ordered_map
-from ..plan import plan_of
 from ..scan import Scan
-from .moving import in_pixels, move, move_stack, per_pixel
-from .pairs import Delays, sum_pairs
 
 
 def translate(images: xr.DataArray, by: xr.DataArray) -> xr.DataArray:
@@ -55,8 +54,8 @@ def translate(images: xr.DataArray, by: xr.DataArray) -> xr.DataArray:
     shift_px, values = -per_pixel(by.values, images), images.values
     moved = np.empty_like(values, dtype)
 
-    def move_one(place: tuple[int, ...]) -> None:
-        moved[place] = move_stack(values[place].astype(dtype, copy=False), shift_px[place])
+    def move_one(position: tuple[int, ...]) -> None:
+        moved[position] = move_stack(values[position].astype(dtype, copy=False), shift_px[position])
 
     list(ordered_map(move_one, list(np.ndindex(by.shape[:-1])), "translating", local=True))
     result = images.copy(data=moved).transpose(*others, *given.dims)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from .._support.sequences import batches
-from .moving import move
+from .._engine.interpolation import move
+from .._support.workers import batches
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -30,7 +30,7 @@ _GOOD_PX = 0.1  # while the error is below this, a finer scale is always taken
 _POOR_PX = 0.5  # an error above this is itself uncertain,
 _CLEARLY_BETTER = 1.15  # so a finer scale must beat it by this factor; found by trial
 _DAMPING = 0.01  # of the curvature; along a straight filament it keeps a step finite
-_WEAKEST_HOLD = 1e-3  # of the curvature; it does the same for the error
+_LEAST_CURVATURE = 1e-3  # of the curvature; it does the same for the error
 _LEAST_VARIANCE_PX2 = 1e-6  # keeps the covariance of noiseless images invertible
 _UNKNOWN_PX2 = 1e6  # the variance of a blank image's shift
 _PIXELS_AT_ONCE = 1 << 15  # of several images together, so that they stay in the processor's cache
@@ -70,9 +70,9 @@ def filled(images: Array, missing: Mask) -> Array:
 def brightest_part(image: Array, largest: int = _LARGEST) -> tuple[slice, slice]:
     """Return the rows and columns to register on: all of a small image, and part of a large one."""
 
-    def brightest_run(light: Array) -> slice:
-        size = min(light.size, largest)
-        first = int(np.convolve(light, np.ones(size), "valid").argmax())
+    def brightest_run(intensity: Array) -> slice:
+        size = min(intensity.size, largest)
+        first = int(np.convolve(intensity, np.ones(size), "valid").argmax())
         return slice(first, first + size)
 
     return brightest_run(image.sum(1)), brightest_run(image.sum(0))
@@ -117,8 +117,8 @@ def align(
     improve : callable
         Turns what one scale found into the first guess for the next.
     """
-    light = np.abs(images.sum((1, 2))) + 1e-30
-    share = light / light[members].sum()
+    intensity = np.abs(images.sum((1, 2))) + 1e-30
+    share = intensity / intensity[members].sum()
     coarsest_px = min(images.shape[1:]) / _SIGMAS_IN_A_FIELD
     sigmas_px = [sigma for sigma in _SIGMAS_PX if sigma <= coarsest_px] or [1.0]
 
@@ -170,8 +170,8 @@ class _Match(NamedTuple):
     -d · slope. So slope × difference, summed over the pixels, is -d times the sum of slope × slope.
     """
 
-    pull: Array  # (image, 2, 1): the sum of the reference's slope × the difference
-    pull_squares: Array  # (image, 2, 2): the sum of each pixel's pull × itself
+    gradient: Array  # (image, 2, 1): the sum of the reference's slope × the difference
+    gradient_squares: Array  # (image, 2, 2): the sum of each pixel's gradient × itself
     curvature: Array  # (image, 2, 2): the sum of the reference's slope × itself
     shared_curvature: Array  # the same with the image's own slope, in which noise averages out
 
@@ -188,7 +188,7 @@ def _compare(
     moved = move(features, shift_px)
     rows, columns = _scanned(shift_px, features.shape[1:], sigma_px)
     counted_rows = rows * members[:, None]
-    all_light = (counted_rows.T * share) @ columns
+    all_counts = (counted_rows.T * share) @ columns
     all_moved = np.einsum("ny,nx,nyx->yx", counted_rows, columns, moved)
 
     matches = []
@@ -196,10 +196,10 @@ def _compare(
         scanned = rows[some, :, None] * columns[some, None, :]
         counted = scanned * members[some, None, None]
         # An image is kept out of its own reference, where its noise would match itself.
-        others_light = np.maximum(all_light - counted * share[some, None, None], 0)
-        reference = (all_moved - counted * moved[some]) / (others_light + 1e-9)
+        others_counts = np.maximum(all_counts - counted * share[some, None, None], 0)
+        reference = (all_moved - counted * moved[some]) / (others_counts + 1e-9)
         # The window weights the pixels and leaves the images alone, so it pulls them nowhere.
-        matches.append(_match(moved[some], reference, scanned * others_light, share[some]))
+        matches.append(_match(moved[some], reference, scanned * others_counts, share[some]))
     return _Match(*map(np.concatenate, zip(*matches, strict=True)))
 
 
@@ -211,10 +211,10 @@ def _match(moved: Array, reference: Array, weight: Array, share: Array) -> _Matc
     weighted = weight * reference
     brightness = (weighted @ moved.mT) / (weighted @ reference.mT + 1e-300)
     weighted_slope = weight * slope
-    pull = weighted_slope * (moved - brightness * reference)
+    gradient = weighted_slope * (moved - brightness * reference)
     return _Match(
-        pull=pull.sum(2, keepdims=True),
-        pull_squares=_products(pull, pull),
+        gradient=gradient.sum(2, keepdims=True),
+        gradient_squares=_products(gradient, gradient),
         curvature=_products(weighted_slope, slope) * share[:, None, None],
         shared_curvature=_products(weighted_slope, own_slope),
     )
@@ -228,24 +228,24 @@ def _products(first: Array, second: Array) -> Array:
 def _step(match: _Match) -> Array:
     """Return the least-squares correction of each shift, (image, 2)."""
     damped = match.curvature + _DAMPING * match.stiffness * np.eye(2)
-    return -np.asarray(np.linalg.solve(damped, match.pull)[..., 0], float)
+    return -np.asarray(np.linalg.solve(damped, match.gradient)[..., 0], float)
 
 
 def _covariance(match: _Match, members: Mask, sigma_px: float) -> Array:
-    """Return each shift's covariance: how hard noise pulls on it, and how far it then gives."""
-    # The reference's noise adds to the curvature, but only what the images share holds them.
+    """Return each shift's covariance: the gradient's variance between two inverse Hessians."""
+    # The reference's noise adds to the curvature, but only what the images share counts.
     shared = match.shared_curvature[members].sum(0)
-    hold, directions = np.linalg.eigh((shared + shared.T) / 2)
+    hessian, directions = np.linalg.eigh((shared + shared.T) / 2)
     total_stiffness = match.stiffness[members].sum()
-    hold = np.maximum(hold, _WEAKEST_HOLD * total_stiffness)
-    give_of_all = (directions / hold) @ directions.T
-    give = give_of_all * (total_stiffness / match.stiffness)
+    hessian = np.maximum(hessian, _LEAST_CURVATURE * total_stiffness)
+    inverse_of_all = (directions / hessian) @ directions.T
+    inverse_hessian = inverse_of_all * (total_stiffness / match.stiffness)
 
     pixels_alike = 2 * np.pi * sigma_px**2  # the filter spreads each pixel's noise over this area
-    pull_variance = pixels_alike * match.pull_squares
-    blank = ~np.any(match.pull_squares, axis=(1, 2), keepdims=True)
+    gradient_variance = pixels_alike * match.gradient_squares
+    blank = ~np.any(match.gradient_squares, axis=(1, 2), keepdims=True)
     floor = np.where(blank, _UNKNOWN_PX2, _LEAST_VARIANCE_PX2)
-    return give @ pull_variance @ give + floor * np.eye(2)
+    return inverse_hessian @ gradient_variance @ inverse_hessian + floor * np.eye(2)
 
 
 def _slopes(images: Array) -> Array:
@@ -267,3 +267,82 @@ def _scanned(shift_px: Array, shape: tuple[int, ...], sigma_px: float) -> list[A
         to_edge_px = np.minimum(source, size - 1 - source)
         sides.append(np.clip(to_edge_px / sigma_px - _EDGE_SIGMAS, 0, 1))
     return sides
+
+
+# --- A correction must earn its place: moving images by mere noise would only blur them.
+#
+# Errors can mislead where there are few photons, so a move is also put to a trial. The pixels are
+# split like a chessboard, whose two colours have independent noise. The move is measured on one
+# colour alone, and must then predict the other better than leaving the images where they are.
+
+SIGNIFICANT = 4.0  # standard errors, of the correction itself
+BETTER = 3.0  # standard errors, by which it must raise the agreement of data that had no say in it
+
+_FINEST_PX, _COARSEST_PX = 1.5, 6.0  # σ of the detail that is compared: less is noise, more is haze
+_PIXELS_ALIKE = 2 * np.pi * _FINEST_PX**2  # the smoothing spreads a pixel's noise over this area
+_SPREAD = [0.5, 1, 0.5]  # along both axes, this fills the other colour's pixels evenly
+_SAMPLE_PX = 96  # so small a part of a bright image settles the matter, at far less cost
+_CUBIC_REACH_PX = 3
+_TINY = 1e-30
+
+
+def passes_cross_validation(images: Array, measure: Callable[[Array], Array]) -> bool:
+    """Return whether (image, y, x) agree better once moved by what `measure` finds in them.
+
+    `measure` takes such images, and returns where each lies, as (image, 2) in pixels.
+    """
+    if max(images.shape[1:]) > 2 * _SAMPLE_PX:
+        rows, columns = brightest_part(images.sum(0), _SAMPLE_PX)
+        if _passes(images[:, rows, columns], measure):
+            return True
+    return _passes(images, measure)
+
+
+def _passes(images: Array, measure: Callable[[Array], Array]) -> bool:
+    is_white = np.indices(images.shape[1:]).sum(0) % 2 == 0
+    white, black = _filled_from(images, is_white), _filled_from(images, ~is_white)
+    intensity = np.abs(images.sum((1, 2))) + _TINY
+    gain = variance = 0.0
+    for seen, unseen in ((white, black), (black, white)):
+        more_gain, more_variance = _gain(seen, unseen, measure(seen), intensity)
+        gain, variance = gain + more_gain, variance + more_variance
+        if gain > BETTER * np.sqrt(variance):
+            return True
+    return False
+
+
+def _filled_from(images: Array, kept: Mask) -> Array:
+    half = np.where(kept, images, 0.0)
+    for axis in (1, 2):
+        half = ndimage.convolve1d(half, _SPREAD, axis, mode="mirror")
+    return half / 2
+
+
+def _detail(images: Array) -> Array:
+    fine = ndimage.gaussian_filter(images, _FINEST_PX, axes=(1, 2))
+    return fine - ndimage.gaussian_filter(images, _COARSEST_PX, axes=(1, 2))
+
+
+def _gain(seen: Array, unseen: Array, shift_px: Array, intensity: Array) -> tuple[float, float]:
+    """Return the squared error that the shifts save in predicting `unseen`, and its variance."""
+    share = (intensity / intensity.sum())[:, None, None]
+    shift_px = shift_px - np.average(shift_px, axis=0, weights=intensity)
+    miss_before = _detail(unseen - share * seen.sum(0))
+    miss_after = _detail(unseen - _predicted(seen, shift_px, share))
+    weight = 1 / share  # shot noise grows with the light
+    gain = (weight * (miss_before**2 - miss_after**2)).sum()
+    gradient = 2 * weight * (miss_before - miss_after) * miss_after
+    return float(gain), float(_PIXELS_ALIKE * (gradient**2).sum())
+
+
+def _predicted(images: Array, shift_px: Array, share: Array) -> Array:
+    """Return what each image should show, given all that saw the same part of the sample."""
+    margin = int(min(abs(shift_px).max(), max(images.shape[1:]))) + _CUBIC_REACH_PX
+
+    def gathered(values: Array) -> Array:
+        wider = np.pad(values, [(0, 0), (margin, margin), (margin, margin)])
+        total = move(wider, shift_px).sum(0, keepdims=True).repeat(len(wider), 0)
+        return move(total, -shift_px)[:, margin:-margin, margin:-margin]
+
+    share_that_saw = np.maximum(gathered(share * np.ones(images.shape)), share)
+    return share * gathered(images) / share_that_saw

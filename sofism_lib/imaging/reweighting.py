@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .._support.errors import InputError
-from .._support.labels import in_order, length_unit, ordered_like, steps
-from .._support.pixels import finite_pixels
-from ..optics.psf import otf
+from .._support.labels import finite_pixels, in_order, length_unit, ordered_like, steps
+from ..optics.radial_psf import otf
 
 PAPER_EPSILON = 0.3  # the paper gives none
 EPSILON_RANGE = (0.15, 1.0)  # below it, the ringing's undershoot passes 15 %

@@ -14,13 +14,28 @@ from .._support.errors import InputError
 from .._support.labels import in_order
 from ..optics.layout import HEXAGONAL_ELEMENTS
 from ..scan import Block, Scan
-from .assemble import assemble, described, image_scan
-from .binned import binned_blocks, check_shape, chosen, photons_per_dwell, slabs_of
-from .channels import FEWEST_LIVE, check_channels, choose_layout
+from .assemble import (
+    assemble,
+    binned_blocks,
+    check_shape,
+    chosen,
+    described,
+    image_scan,
+    photons_per_dwell,
+    slabs_of,
+)
+from .channels import (
+    FEWEST_LIVE,
+    MOST_PARTS,
+    Detectors,
+    check_channels,
+    choose_layout,
+    indices_among,
+    keys_of,
+    numbered,
+)
 from .events import CHUNK_RECORDS, LATEST_PS, MARKER, ROLES, Decoder, Events, Ints, index
-from .ids import MOST_PARTS, Detectors, keys_of, numbered, places_among
-from .options import SEGMENT_MS, ReadOptions
-from .units import length_nm
+from .options import SEGMENT_MS, ReadOptions, length_nm
 
 _DIMS = ("repeat", "y", "x", "time", "detector")
 _US = {"ps": 1e-6, "ns": 1e-3, "us": 1.0, "µs": 1.0, "μs": 1.0, "ms": 1e3, "s": 1e6}
@@ -84,7 +99,7 @@ def from_events(
         )
     notes: list[str] = []
     keys, channels, layout = _detectors(np.unique(detectors).tolist(), parts, given, notes)
-    places = places_among(keys, detectors)
+    places = indices_among(keys, detectors)
     wanted = places >= 0
     codes = [places[wanted].astype(np.uint8)]
     all_times = [times[wanted]]

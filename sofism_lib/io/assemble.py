@@ -1,18 +1,19 @@
 """Make a `Scan` from indexed recordings or from images."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.errors import InputError
+from .._kernels.decoding import expand
+from .._support.errors import InputError, check_limit
 from ..optics.layout import Layout
-from ..scan import Scan
+from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Photons, Scan, cut
 from .channels import active_channels, check_channels, choose_layout
-from .events import MARKER, Recording, detector_table
-from .markers.grid import is_scan, scan_grid
-from .markers.point import point_grid
+from .events import LATEST_PS, MARKER, Ints, Recording, detector_table
+from .markers.grid import is_scan, point_grid, scan_grid
 from .options import ReadOptions
 
 
@@ -110,3 +111,75 @@ def assemble(
         notes=tuple(dict.fromkeys(notes)),
         **described(options, None, channels=tuple(channels), **used),
     )
+
+
+# --- Counts that came binned in time. Each becomes a photon at the centre of its bin.
+
+SHORTEST_BIN_PS = 2  # a bin's centre must lie inside it
+SLAB_CELLS = 1 << 22  # counts held as a dense array at one time
+# Given a repeat and a run of pixels, gives a picklable way to their (dwell, bin, detector) counts.
+Slabs = Callable[[int, slice], Callable[[], NDArray[Any]]]
+
+
+def slabs_of(pixels: int, cells: int) -> Iterator[slice]:
+    """Cut a repeat into runs of pixels that are small enough to hold densely."""
+    step = max(1, SLAB_CELLS // cells)
+    return (slice(first, min(first + step, pixels)) for first in range(0, pixels, step))
+
+
+def check_shape(name: str, repeats: int, ny: int, nx: int, bins: int, detectors: int) -> None:
+    """Refuse a shape that is empty or past the limits."""
+    if not repeats * ny * nx * bins * detectors:
+        raise InputError(f"{name}: an axis has length 0, so there are no counts. Check the export.")
+    sizes = {"pixels": ny * nx, "repeats": repeats, "dwells": repeats * ny * nx}
+    for what, size in (sizes | {"bins in a dwell": bins, "detectors": detectors}).items():
+        check_limit(what, size, name, "Check the order of the axes.")
+
+
+def photons_per_dwell(name: str, counts: NDArray[Any]) -> Ints:
+    """Check that (dwell, bin, detector) values are counts, and sum each dwell's."""
+    kind = counts.dtype.kind
+    sound = kind in "bu" or (kind in "if" and counts.min() >= 0 and counts.max() < np.inf)
+    if not sound:
+        raise InputError(f"{name}: some counts are negative or no numbers. Give raw photon counts.")
+    if kind == "f" and np.any(counts % 1):
+        raise InputError(f"{name}: some counts have fractions. Give raw photon counts.")
+    small = kind != "f" and counts.itemsize <= 4  # so that no sum can overflow
+    totals = counts.sum(axis=(1, 2), dtype=np.int64 if small else float)
+    check_limit("photons in a binned dwell", totals.max(), name, "Give raw photon counts.")
+    return totals.astype(np.int64)
+
+
+def binned_blocks(
+    slabs: Slabs, totals: Ints, source: int, repeat: int, bins: int, detectors: int, bin_ps: int
+) -> Iterator[Block]:
+    """Yield the blocks of repeat `source`, whose dwells hold `totals` photons, as `repeat`."""
+    if not SHORTEST_BIN_PS <= bin_ps < LATEST_PS // (bins * totals.size):
+        raise InputError(f"A time bin of {bin_ps / 1e6:g} µs is impossible. Check its unit.")
+    most = min(BLOCK_DWELLS, max(1, SLAB_CELLS // (bins * detectors)))
+    # A scan's first dwell comes on top of its block's share, and a block may be exactly full.
+    counted = np.append(0, totals[1:])
+    for run in cut(counted, BLOCK_PHOTONS + 1, most):
+        pixel = np.arange(run.start, run.stop)
+        total = int(totals[run].sum())
+        load = partial(_load, slabs(source, run), run.start * bins, bin_ps, total)
+        yield Block(np.full_like(pixel, repeat), pixel, pixel * bins * bin_ps, load)
+
+
+def _load(fetch: Callable[[], NDArray[Any]], first_bin: int, bin_ps: int, total: int) -> Photons:
+    counts = fetch()
+    # Two types only, so that few kernels are compiled.
+    dtype = np.uint16 if counts.dtype == np.uint16 else np.uint32
+    rows: NDArray[np.unsignedinteger] = np.ascontiguousarray(counts, dtype)
+    time_ps, detector = np.empty(total, np.int64), np.empty(total, np.uint8)
+    start_ps = first_bin * bin_ps + bin_ps // 2
+    found = expand(rows.reshape(-1, rows.shape[-1]), start_ps, bin_ps, time_ps, detector)
+    if found != total:
+        raise InputError("The counts have changed since the scan was made. Make it again.")
+    return Photons(time_ps, detector)
+
+
+def chosen(counts: NDArray[Any], channels: Sequence[int]) -> NDArray[Any]:
+    """Return some channels of (..., detector) counts, with no copy if they are all."""
+    everyone = list(range(counts.shape[-1]))
+    return counts if list(channels) == everyone else counts[..., list(channels)]

@@ -1,6 +1,6 @@
 """Index a recording chunk by chunk, and fetch the photons of any stretch of time from it.
 
-The codes of events are defined with the kernels, in `_kernels/read_events.py`.
+The codes of events are defined with the kernels, in `_kernels/decoding.py`.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._kernels.read_events import (
+from .._kernels.decoding import (
     LOST,
     MARKER,
     NEVER,
@@ -26,9 +26,8 @@ from .._kernels.read_events import (
     steps_back,
     survey,
 )
-from .._support.blocks import cut
 from .._support.errors import InputError
-from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, LINE_MARGIN, MARGIN_PS, Block, Photons
+from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, LINE_MARGIN, MARGIN_PS, Block, Photons, cut
 
 # The roles in a marker's code.
 PIXEL, LINE, FRAME, LINE_STOP = 1, 2, 4, 8

@@ -1,13 +1,11 @@
 """Numbers from curves and images: decay fits, stability, widths, resolution and the verdict."""
 
-from .closeness import image_error
-from .decay import DecayFit, fit_decay
-from .features import cross_section, feature_mask, fwhm, undershoot
-from .metrics import stability
-from .models import filtered_decay
-from .rings import ring_correlation
-from .verdict import brightness, judge, repeats_needed
-from .weights import matched_weights
+from .._diagnostics.verdict import brightness, judge, repeats_needed
+from ..imaging.otsu_mask import feature_mask
+from .decay import DecayFit, filtered_decay, fit_decay
+from .delays import matched_weights
+from .resolution import cross_section, fwhm, image_error, ring_correlation, undershoot
+from .stability_metrics import stability
 
 __all__ = [
     "DecayFit",

@@ -2,17 +2,91 @@
 
 import math
 
+import numpy as np
 import xarray as xr
 
-from .._support.labels import warn
-from ..imaging.pairs import Delays
-from ..plan import Plan, timing_of
+from .._diagnostics.verdict import blinking_in
+from .._engine.passes import Delays
+from .._engine.plan import Plan, crossing_us, timing_of
+from .._support.errors import InputError
+from .._support.labels import in_order, warn
 from ..scan import Scan
 from ..settings import PAPER_DELAY_US
-from ..sweep import crossing_us
-from .metrics import FEWEST_DETECTORS, metrics
-from .verdict import blinking_in
-from .weights import matched_weights
+from .decay import (
+    Array,
+    GridFit,
+    Traces,
+    best_of_grid,
+    filtered_shapes,
+    weighted_points,
+    white_shape,
+)
+from .stability_metrics import FEWEST_DETECTORS, metrics
+
+# --- Weights for the delays of a SOFISM image that follow the measured decay.
+
+_TIMES_TRIED = 24  # between one bin and the curve's end; weights need only be roughly right
+_POWER_KEPT = 0.995  # of the squared signal; later delays would add a quarter of a percent of SNR
+
+
+def matched_weights(data: xr.Dataset) -> tuple[float, tuple[tuple[float, float], ...]]:
+    """Return a maximum delay, and weights for `form_images` that follow the measured decay.
+
+    Where noise is the same at every delay, weights shaped like the signal give the best
+    signal-to-noise ratio. They are scaled to give the same image sum as flat weights would.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From `correlate`, with `correlation` (delay,) and its blocks.
+
+    Returns
+    -------
+    max_delay_us : float
+        The curve's last delay, if it shows no decay.
+    decays : tuple of (amplitude, time in µs)
+        Exponentials whose sum is the weight. Empty if the curve shows no decay.
+    """
+    data = in_order(data)
+    if "correlation" not in data or "correlation_blocks" not in data:
+        raise InputError("The data hold no 'correlation'. Correlate two or more detectors.")
+    curve = data["correlation"]
+    traces = Traces.of(curve)
+    lags = traces.lags(curve)
+    times_us = np.geomspace(1, max(lags[-1], 2), _TIMES_TRIED) * traces.bin_us
+    points = weighted_points(curve, data["correlation_blocks"], lags)
+    shapes, white = filtered_shapes(traces, lags, times_us), white_shape(traces, lags)[None]
+    decay = _two_or_one(shapes @ points.average, white @ points.average, points.values)
+    signal = np.zeros(0)
+    if decay is not None:
+        signal = _worth_summing(decay.amplitudes @ shapes[decay.rows, 1:])
+    if not signal.size:
+        return float(lags[-1] * traces.bin_us), ()
+
+    # The filtered decay falls faster than the true one. Two plain exponentials follow it.
+    summed_lags = np.arange(1, signal.size + 1)
+    plain = np.exp(-np.outer(traces.bin_us / times_us, summed_lags))
+    follows = _two_or_one(plain, plain[:0], signal)
+    assert follows is not None  # one exponential fits a positive signal with a positive amplitude
+    # An image weights each delay by the share of a trace's bins that have a partner at it, too.
+    paired = 1 - summed_lags / traces.bins
+    weights = follows.amplitudes @ plain[follows.rows] * paired
+    amplitudes = follows.amplitudes * signal.sum() / (weights @ signal)
+    decays = zip(amplitudes.tolist(), times_us[follows.rows].tolist(), strict=True)
+    return float(signal.size * traces.bin_us), tuple(decays)
+
+
+def _two_or_one(shapes: Array, always: Array, values: Array) -> GridFit | None:
+    """Fit two of the shapes or, if no two have positive amplitudes, one."""
+    return best_of_grid(shapes, always, values, 2) or best_of_grid(shapes, always, values, 1)
+
+
+def _worth_summing(signal: Array) -> Array:
+    """Cut a signal off where the filter turns it negative, or sooner if little of it is left."""
+    positive = signal[np.logical_and.accumulate(signal > 0)]
+    power = positive**2
+    last = np.searchsorted(power.cumsum(), _POWER_KEPT * power.sum())
+    return positive[: last + 1]
 
 
 def choose_delays(scan: Scan, plan: Plan, data: xr.Dataset, shift: xr.DataArray) -> Delays:

@@ -4,16 +4,21 @@ Only this package and the notebooks see both the simulator and the analysis.
 """
 
 from . import figures
-from .cells import ideal_images, reweighted, unpicked, widths
-from .checks import background, filament_peak, gap_peak, shift_errors
-from .conditions import for_each
-from .estimates import Estimate, early_signal, fit
+from .cells import (
+    background,
+    filament_peak,
+    gap_peak,
+    ideal_images,
+    reweighted,
+    shift_errors,
+    unpicked,
+    widths,
+)
+from .drawing import draw_image, draw_profiles, draw_section, mosaic
 from .filaments import close_pair, field_centre
-from .panels import draw_image, draw_profiles, draw_section, mosaic
-from .places import choose_region, lone_sections, pair_section
-from .report import Report
-from .scoring import published
-from .sections import Section, bare_dips, dips
+from .notebook_report import Report
+from .scoring import Estimate, early_signal, fit, for_each, published
+from .sections import Section, bare_dips, choose_region, dips, lone_sections, pair_section
 from .sources import (
     choose_delay,
     ism_psf,

@@ -10,11 +10,10 @@ from scipy.spatial import KDTree
 
 from .. import simulate
 from .._support.labels import in_order
-from ..optics.psf import FWHM_PER_SIGMA
+from ..optics.radial_psf import FWHM_PER_SIGMA
 from ..scan import Scan
-from .places import pair_section
 from .scoring import published
-from .sections import Floats, Section, corner, dip_distances
+from .sections import Floats, Section, corner, dip_distances, pair_section
 
 _LENGTH_NM, _WIDTH_NM = 1200, 400  # of the strip; the filaments must run straight through its width
 _IN_FOCUS_NM = 250  # defocus widens the PSF by a few percent up to here
@@ -104,8 +103,8 @@ def field_centre(
     room_nm = np.maximum(half_nm - _FROM_THE_EDGE_NM, 0)
     offsets = room_nm * list(product(np.linspace(-1, 1, 5), repeat=2))
     centres = max(pairs, key=lambda pair: pair.labels).middle + offsets
-    places = np.stack([emitters["emitter_y"], emitters["emitter_x"]], 1)
-    return min(centres, key=lambda at: (abs(places - at) < half_nm + _CLEAR_NM).all(1).sum())
+    positions = np.stack([emitters["emitter_y"], emitters["emitter_x"]], 1)
+    return min(centres, key=lambda at: (abs(positions - at) < half_nm + _CLEAR_NM).all(1).sum())
 
 
 def _at_the_limit_nm(truth: xr.Dataset) -> Floats:
@@ -129,36 +128,39 @@ class Pair(NamedTuple):
     @property
     def line(self) -> ClosePair:
         chosen = f"two filaments in focus, {self.apart_nm:.0f} nm apart"
-        places = np.array([-0.5, 0, 0.5]) * self.apart_nm
-        return ClosePair(self.section, places, f"The line is from the ground truth: {chosen}.")
+        positions = np.array([-0.5, 0, 0.5]) * self.apart_nm
+        return ClosePair(self.section, positions, f"The line is from the ground truth: {chosen}.")
 
 
 def pairs_in(emitters: xr.Dataset, least_nm: float, most_nm: float, every: int = 1) -> list[Pair]:
     """Return the places where two filaments run so far apart. They are tried at `every` label."""
     depth_nm, filament = abs(emitters["emitter_z"].values), emitters["filament"].values
     seen = (filament >= 0) & (depth_nm < _FAR_OUT_NM)
-    places = np.stack([emitters["emitter_y"], emitters["emitter_x"]], 1)[seen]
+    positions = np.stack([emitters["emitter_y"], emitters["emitter_x"]], 1)[seen]
     filament, in_focus = filament[seen], depth_nm[seen] < _IN_FOCUS_NM
 
     # Midway between each label in focus and the nearest one of a later filament.
     middles = [np.zeros((0, 2))]
     for name in np.unique(filament[in_focus])[:-1]:
-        own, others = places[in_focus & (filament == name)], places[in_focus & (filament > name)]
+        own, others = (
+            positions[in_focus & (filament == name)],
+            positions[in_focus & (filament > name)],
+        )
         apart_nm, nearest = KDTree(others).query(own[::every], distance_upper_bound=most_nm)
         fits = np.isfinite(apart_nm) & (apart_nm > least_nm - 2 * _PARALLEL_NM)
         middles.append((own[::every][fits] + others[nearest[fits]]) / 2)
 
-    found, tree = [], KDTree(places)
+    found, tree = [], KDTree(positions)
     for middle in np.concatenate(middles):
         near = tree.query_ball_point(middle, np.hypot(most_nm / 2 + _CLEAR_NM, _WIDTH_NM))
         if np.unique(filament[near]).size == 2 and in_focus[near].all():
-            found.append(_pair(middle, places[near], filament[near] == filament[near].min()))
+            found.append(_pair(middle, positions[near], filament[near] == filament[near].min()))
     return [pair for pair in found if pair and least_nm <= pair.apart_nm <= most_nm]
 
 
-def _pair(middle: Floats, places: Floats, is_first: NDArray[np.bool_]) -> Pair | None:
+def _pair(middle: Floats, positions: Floats, is_first: NDArray[np.bool_]) -> Pair | None:
     """Describe two filaments' labels around a point, unless they are too few or not parallel."""
-    sides = places[is_first] - middle, places[~is_first] - middle
+    sides = positions[is_first] - middle, positions[~is_first] - middle
     centred = np.vstack([side - side.mean(0) for side in sides])
     across, along = np.linalg.eigh(centred.T @ centred)[1].T
     across = across if across[1] >= 0 else -across

@@ -9,17 +9,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .. import imaging, simulate
+from .._engine.interpolation import in_pixels, move
+from .._engine.passes import survey
+from .._engine.plan import plan_of, settle, timing_of
 from .._support.errors import InputError, log
 from .._support.labels import in_order, of_scan
-from .._support.sequences import batches
+from .._support.workers import batches
 from ..calibration import given_psf
 from ..correlation import traces
-from ..correlation.survey import survey
-from ..imaging.moving import in_pixels, move
 from ..imaging.reassignment import ism_image
 from ..io import read
 from ..measure.delays import choose_delays
-from ..plan import plan_of, settle, timing_of
 from ..scan import Block, Scan
 from ..settings import Settings
 from .cells import recipe_of
@@ -220,8 +220,8 @@ def pixel_trace(
     """
     data, plan = of_scan(data, scan.coords, scan.name), plan_of(data)
     if pixel is None:
-        light = data["counts"].values[data["used"].values].sum(0)
-        pixel = np.unravel_index(light.argmax(), light.shape)
+        intensity = data["counts"].values[data["used"].values].sum(0)
+        pixel = np.unravel_index(intensity.argmax(), intensity.shape)
     row, column = np.asarray(pixel).tolist()
     how = plan.model_dump(include={"bin_us", "gate_ns", "highpass_hz", "method"})
     each = traces(scan, (row, column), filtered=True, **how)

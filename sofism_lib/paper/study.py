@@ -8,15 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from .. import imaging, plot, simulate
-from ..correlation.survey import survey
+from .._engine.passes import survey
+from .._engine.plan import settle
 from ..pipeline import correlate
-from ..plan import settle
 from ..scan import Scan
 from ..settings import PAPER_EPSILON
 from . import sources
 from .cells import ideal_images, reweighted, unpicked
-from .places import choose_region
 from .scoring import Scores, published
+from .sections import choose_region
 
 _OPTIONS = ("step_nm", "dwell_ms", "clock_mhz", "segment_ms")
 _SETTINGS = (

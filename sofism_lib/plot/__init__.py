@@ -1,8 +1,8 @@
 """Figures: the project's style, shared panels, and the overview of a result."""
 
-from .instrument import microscope
+from .overview_page import overview
 from .panels import curves, detectors, image, normalised, shifts, spectrum
-from .sheet import overview
+from .schematic import microscope
 from .style import COLOURS, TITLES, letters, plain, stamp, use_style
 
 __all__ = [

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.patheffects import withStroke
 
+from .._diagnostics.oscillations import oscillations
 from .._support.labels import Labelled, in_order, length_unit, steps
-from ..correlation.spectra import oscillations
 from .style import ALL_TITLES
 
 _BLUE, _PALE_BLUE, _ORANGE = "#0072B2", "#BFDCEF", "#D55E00"
@@ -182,15 +182,15 @@ def detectors(axes: Axes, data: xr.Dataset) -> None:
     """
     data = by_detector(in_order(data, "detector", "y", "x"))
     rates = data["counts"] / data["visits"].where(data["visits"] > 0)
-    light = rates.median("detector")
-    darkest = light <= light.quantile(_DARKEST_SHARE)
+    intensity = rates.median("detector")
+    darkest = intensity <= intensity.quantile(_DARKEST_SHARE)
     dark = rates.where(darkest).mean(["y", "x"])
 
-    place = np.arange(data.sizes["detector"])
+    position = np.arange(data.sizes["detector"])
     faces = np.where(data["used"].values, _PALE_BLUE, "white").tolist()
-    axes.bar(place, rates.mean(["y", "x"]), color=faces, edgecolor=_BLUE, lw=0.7)
-    axes.plot(place, dark, "o", color="k", label="where the sample is darkest")
-    axes.set_xticks(place, data["detector"].values, fontsize=7)
+    axes.bar(position, rates.mean(["y", "x"]), color=faces, edgecolor=_BLUE, lw=0.7)
+    axes.plot(position, dark, "o", color="k", label="where the sample is darkest")
+    axes.set_xticks(position, data["detector"].values, fontsize=7)
     axes.set(xlabel="Detector", ylabel="Counts in a dwell")
     axes.legend()
 

@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
 
-from .._support import resources
-from .results import Row, paper_order, read_rows, readable, title
+from .._support import paths
+from .report import Row, paper_order, read_rows, readable, title
 
 HEADING = "# The paper's figures, from simulated photons"
 _SOURCES = """
@@ -64,7 +64,7 @@ def write_gallery(
         parts.append("**This is a quick run on small scans.** Do not quote its numbers.")
     with suppress(KeyError):  # a section needs the rows of the shipped notebooks
         parts += ["## Does the paper hold in simulation?", _answer(numbers)]
-    parts.append(_SOURCES.format(command=command, data=_link(resources.DATA / "README.md", home)))
+    parts.append(_SOURCES.format(command=command, data=_link(paths.DATA / "README.md", home)))
     parts += ["## Figures", *_figures(folder, home)]
     for name, table in {"Table 1": _table_1, "Table S1": _table_s1}.items():
         with suppress(KeyError):
@@ -184,7 +184,7 @@ def _join_fig_3(folder: Path) -> None:
 
 
 def _notebooks(names: Iterable[str], home: Path) -> str:
-    folder = resources.NOTEBOOKS / "paper"
+    folder = paths.NOTEBOOKS / "paper"
     links = [f"[`{name}`]({_link(folder / f'{name}.py', home)})" for name in names]
     return f"Notebook{'s' * (len(links) > 1)}: {', '.join(links)}."
 

@@ -7,17 +7,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._support import resources
+from .._support import paths
 from .._support.errors import InputError, suggest
-from .._support.output import staged
+from .._support.output import staged, write_csv
 from .._support.records import read_text
-from .._support.tables import write_csv
-from .execute import Job, execute_all
+from .execute import Job, collect, conclude, execute_all, scratch_in
 from .gallery import HEADING, write_gallery
-from .parameter_files import read_runs
-from .parameters import Type, checked, declared
-from .publish import collect, conclude, scratch_in
-from .results import COLUMNS, paper_order, read_rows, with_rows
+from .parameters import Type, checked, declared, read_runs
+from .report import COLUMNS, paper_order, read_rows, with_rows
 from .sweeps import run_sweep
 
 if TYPE_CHECKING:
@@ -116,7 +113,7 @@ def reproduce(output_dir: PathLike, quick: bool = False, seed: int = 0) -> None:
     read_rows(home)
     with staged(home) as stage, scratch_in(stage) as scratch:
         jobs = []
-        for path in sorted((resources.NOTEBOOKS / "paper").glob("[!._]*.py")):
+        for path in sorted((paths.NOTEBOOKS / "paper").glob("[!._]*.py")):
             source, types = _open(path)
             values = checked({"seed": seed, "quick": quick}, types, path.stem)
             jobs.append(Job(path.stem, source, values, True, scratch / path.stem, home))
@@ -136,7 +133,7 @@ def reproduce(output_dir: PathLike, quick: bool = False, seed: int = 0) -> None:
 
 def _find(notebook: PathLike) -> Path:
     path = Path(notebook)
-    shipped = {file.stem: file for file in resources.shipped_files() if file.suffix == ".py"}
+    shipped = {file.stem: file for file in paths.shipped_files() if file.suffix == ".py"}
     if path.suffix and path.is_file():
         return path
     # "cell_sofism" and "paper/cell_sofism" are names. A missing "mine/cell_sofism.py" is not.

@@ -8,13 +8,11 @@ from functools import cache, partial
 from itertools import count
 
 from .._support.errors import InputError
-from .._support.output import staged
+from .._support.output import Row, columns_of, read_csv, staged, write_csv
 from .._support.paths import printable
-from .._support.receipts import Receipt, checksum, digest, files_named, key_of
-from .._support.tables import Row, columns_of, read_csv, write_csv
-from .execute import Job, execute_all
-from .publish import collect, conclude, scratch_in
-from .results import COLUMNS, read_rows, with_rows
+from .._support.resuming import Receipt, checksum, digest, files_named, key_of
+from .execute import Job, collect, conclude, execute_all, scratch_in
+from .report import COLUMNS, read_rows, with_rows
 
 Values = dict[str, object]
 _INDEX = ("run", "folder", "status")

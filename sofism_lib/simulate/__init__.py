@@ -3,14 +3,13 @@
 from .detector import detect
 from .dyes import blinking
 from .expectation import expected
-from .files import write
+from .layered_samples import focal_plane, layered_sample
 from .microscope import scan
-from .psfs import element_psfs, psf, spot
-from .recipes import recipe
+from .optics import element_psfs, psf, spot
+from .recipes import Recipe, recipe
 from .samples import emitters
 from .scanner import beam_path
-from .schema import Recipe
-from .scoring import focal_plane, layered_sample
+from .writing import write
 
 __all__ = [
     "Recipe",

@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from .._kernels.avalanches import ELEMENT_BITS, ELEMENTS, Events, Faults, avalanches
+from .._kernels.spad_array import ELEMENT_BITS, ELEMENTS, Events, Faults, avalanches
 from .._support.errors import InputError
 from ..scan import Photons
 from . import recipes
 from .optics import LAYOUT
+from .recipes import Detector
 from .samples import Array
-from .schema import Detector
 
 _PLACES = np.asarray(LAYOUT.positions)
 _NEIGHBOURS = np.isclose(np.linalg.norm(_PLACES[:, None] - _PLACES, axis=2), 1)
@@ -52,13 +52,13 @@ def _faults(detector: Detector) -> Faults:
 
 
 def record(
-    light: Events, detector: Detector, start_ps: int, end_ps: int, rng: np.random.Generator
+    model: Events, detector: Detector, start_ps: int, end_ps: int, rng: np.random.Generator
 ) -> Photons:
     """Add dark counts to the light, in any order, and pass both through the array's faults."""
     counts = rng.poisson(dark_rates_hz(detector) * (end_ps - start_ps) / 1e12)
     dark_ps = rng.integers(start_ps, end_ps, counts.sum())
     dark = _events(dark_ps, np.repeat(LAYOUT.ids, counts))
-    events = np.concatenate([light, dark, [end_ps << ELEMENT_BITS]])
+    events = np.concatenate([model, dark, [end_ps << ELEMENT_BITS]])
     events.sort()
     return Photons(*avalanches(events, end_ps, _faults(detector), rng))
 
@@ -102,8 +102,8 @@ def detect(
     if elements.shape not in ((), times.shape) or unknown.any():
         raise InputError("element must be one number from 0 to 22, or one for each photon.")
     detector = recipes.recipe(recipe, **overrides).detector
-    light = _events(times, elements).ravel()
-    return record(light, detector, 0, round(duration_ms * 1e9), np.random.default_rng(seed))
+    model = _events(times, elements).ravel()
+    return record(model, detector, 0, round(duration_ms * 1e9), np.random.default_rng(seed))
 
 
 def _paired(element: ArrayLike, time_ps: ArrayLike) -> ArrayLike:

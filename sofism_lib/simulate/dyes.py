@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._kernels.emit import LEVELS_PER_OCTAVE
-from .._kernels.emit_tabled import DIMMEST
+from .._kernels.emitters import DIMMEST, LEVELS_PER_OCTAVE
 from . import recipes
+from .recipes import Recipe
 from .samples import Array
 from .scanner import sample_times
-from .schema import Recipe
 
 _OCTAVES = 44  # from 1 Hz to past a photon in every picosecond
 _CYCLES_AT_ONCE = 4096  # dark and bright stays; any number gives the same statistics

@@ -1,20 +1,21 @@
 """Emission: the photons of a run of dwells, emitter by emitter."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels.avalanches import ELEMENT_BITS, Events
-from .._kernels.emit import Emitters, Motion, Moves, emit
-from .._kernels.emit_tabled import emit_stepped
-from ..scan import BLOCK_PHOTONS, MARGIN_PS, Photons
+from .._kernels.emitters import Emitters, Motion, Moves, Raster, emit, emit_stepped, emit_swept
+from .._kernels.spad_array import ELEMENT_BITS, Events
+from .._support.workers import ordered_map
+from ..scan import BLOCK_PHOTONS, MARGIN_PS, Block, Photons, cut
 from . import detector, scanner
+from .recipes import Recipe, Scanner
 from .samples import Array
 from .scene import Scene, within_reach
-from .schema import Recipe, Scanner
 
 
 class Span(NamedTuple):
@@ -57,23 +58,23 @@ def recorded(
         events = np.empty(room, np.int64)
         count = draw(rng, events)
         room *= 4
-    light = events[:count]
+    model = events[:count]
     if recipe.scanner.laser_noise:
-        light = _flicker(light, recipe.scanner, rng)
+        model = _flicker(model, recipe.scanner, rng)
     if recipe.scanner.ripple:
-        power = scanner.ripple(recipe, light >> ELEMENT_BITS, recording)
-        light = light[rng.random(len(light)) * (1 + recipe.scanner.ripple) < power]
-    return detector.record(light, recipe.detector, *window_ps, rng)
+        power = scanner.ripple(recipe, model >> ELEMENT_BITS, recording)
+        model = model[rng.random(len(model)) * (1 + recipe.scanner.ripple) < power]
+    return detector.record(model, recipe.detector, *window_ps, rng)
 
 
 def _in_block(
     scene: Scene, path: Moves, motion: Motion, span: Span
 ) -> tuple[NDArray[np.int64], Array]:
     """Return the unbleached emitters that this block can light, and when each bleaches."""
-    recipe, light = scene.recipe, scene.beams
+    recipe, model = scene.recipe, scene.beams
     low = (path.target + motion.low).min(axis=0)
     high = (path.target + motion.high).max(axis=0)
-    near = within_reach(scene.places, light, low, high)
+    near = within_reach(scene.places, model, low, high)
 
     dwells_before = span.recording * scanner.dwell_count(recipe)
     last = np.clip(scene.bleached[near] - dwells_before, 0, span.stop)
@@ -85,15 +86,15 @@ def _in_block(
 
 def _gaussians(scene: Scene, near: NDArray[np.int64], until_ps: Array) -> Emitters:
     """Return these emitters as `emit` takes them."""
-    light = scene.beams
+    model = scene.beams
     return Emitters(
         y=scene.places[near, 0],
         x=scene.places[near, 1],
-        reach=light.reach(scene.places[near, 2]),
-        width=light.ism * scene.widening[near],
+        reach=model.reach(scene.places[near, 2]),
+        width=model.ism * scene.widening[near],
         until_ps=until_ps,
         peaks_hz=scene.peaks_hz(near) * scene.recipe.scanner.strongest,
-        shifts=light.shifts.T.copy(),
+        shifts=model.shifts.T.copy(),
         waits=scene.waits,
     )
 
@@ -111,3 +112,125 @@ def _flicker(events: Events, laser: Scanner, rng: np.random.Generator) -> Events
     strong = (np.cumsum(hops) + rng.integers(2)) % 2 == 0
     weak_share = (1 - laser.laser_noise) / (1 + laser.laser_noise)
     return events[strong | (rng.random(len(events)) < weak_share)]
+
+
+# --- A beam that sweeps: when its lines begin, and their photons. All frames share one clock.
+
+Ints = NDArray[np.int64]
+_KEPT_STRETCHES = 8  # a block needs its own and both neighbours, and several threads are at work
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousScan:
+    """A recording, cut into stretches that are simulated apart: whole frames, or parts of one."""
+
+    scene: Scene
+    seed: int
+    line_ps: Ints  # (frame, row): the line markers
+    rows: list[slice]  # the blocks of any frame
+    stretches: list[tuple[slice, slice]]  # the frames and the rows of each
+    edges_ps: Ints  # where they meet, with the recording's start and end
+
+
+def plan(scene: Scene, seed: int, line_photons: Array) -> ContinuousScan:
+    """Cut the recording, given about how many photons each line of a frame holds."""
+    recipe = scene.recipe
+    line_ps = scanner.line_starts_ps(recipe)
+    repeats, ny = line_ps.shape
+    rows = list(cut(line_photons, BLOCK_PHOTONS, ny))
+    at_once = max(int(BLOCK_PHOTONS / (line_photons.sum() + 1)), 1)
+    stretches = [
+        (slice(first, first + at_once), part)
+        for first in range(0, repeats, at_once)
+        for part in rows
+    ]
+    firsts_ps = np.array([line_ps[frames.start, part.start] for frames, part in stretches])
+    # They meet in mid-turn, which the mirror reaches late.
+    edges_ps = firsts_ps + scanner.lag_ps(recipe) - scanner.turn_ps(recipe) // 2
+    end_ps = line_ps[-1, -1] + scanner.line_period_ps(recipe) + line_ps[0, 0]
+    return ContinuousScan(scene, seed, line_ps, rows, stretches, np.r_[0, edges_ps[1:], end_ps])
+
+
+def stretch_photons(sweep: ContinuousScan, number: int) -> Photons:
+    """Simulate one stretch, on a random stream of its own."""
+    scene, recipe = sweep.scene, sweep.scene.recipe
+    frames, rows = sweep.stretches[number]
+    run = recipe.acquisition
+    raster = Raster(
+        start_ps=sweep.line_ps[frames, 0] + scanner.lag_ps(recipe),
+        drift=scene.drift[frames],
+        top=rows.start,
+        bottom=rows.stop,
+        columns=run.pixels[1],
+        overscan=scanner.overscan(recipe),
+        bidirectional=recipe.scanner.bidirectional,
+        step_nm=run.step_nm,
+        dwell_ps=scanner.dwell_ps(recipe),
+        line_period_ps=scanner.line_period_ps(recipe),
+        wobble=scanner.wobble(recipe, 0),
+        wobble_steps_per_ps=scanner.wobble_steps_per_ps(recipe),
+    )
+    start_ps, end_ps = sweep.edges_ps[number : number + 2].tolist()
+    until_ps = _bleached_ps(sweep)
+    alive = np.flatnonzero(until_ps > start_ps)
+    assert scene.table is not None
+    draw = partial(emit_swept, raster, scene.table, scene.sources(alive, until_ps[alive]))
+    stream = np.random.SeedSequence(sweep.seed, spawn_key=(frames.start, rows.start))
+    return recorded(draw, recipe, stream, (start_ps, end_ps - MARGIN_PS))
+
+
+def _bleached_ps(sweep: ContinuousScan) -> Array:
+    """Return when each emitter bleaches."""
+    recipe, dwells = sweep.scene.recipe, sweep.scene.bleached
+    nx = recipe.acquisition.pixels[1]
+    bleaches = dwells < sweep.line_ps.size * nx
+    line, along = np.divmod(dwells[bleaches], nx)
+    entered_ps = sweep.line_ps.ravel()[line.astype(int)] + scanner.lag_ps(recipe)
+    until_ps = np.full(len(dwells), np.inf)
+    until_ps[bleaches] = entered_ps + along * scanner.dwell_ps(recipe)
+    return until_ps
+
+
+_kept_photons = lru_cache(maxsize=_KEPT_STRETCHES)(stretch_photons)
+
+
+def blocks(sweep: ContinuousScan, held: bool) -> tuple[Block, ...]:
+    """Return the blocks of lines. Their photons are `held` in memory, or made when asked for."""
+    recipe = sweep.scene.recipe
+    ny, nx = recipe.acquisition.pixels
+    pixel = np.arange(ny) * nx
+    if recipe.scanner.bidirectional:
+        pixel[1::2] += nx - 1
+    length_ps = np.full(ny, nx * scanner.dwell_ps(recipe))
+    margin_ps = scanner.margin_ps(recipe)
+    numbers = range(len(sweep.stretches))
+    simulate = partial(stretch_photons, sweep)
+    made = list(ordered_map(simulate, numbers, "simulating", local=True)) if held else []
+
+    found = []
+    for frame, line_ps in enumerate(sweep.line_ps):
+        for rows in sweep.rows:
+            start_ps = line_ps[rows]
+            window = start_ps[0] - margin_ps, start_ps[-1] + length_ps[0] + margin_ps
+            first, stop = np.searchsorted(sweep.edges_ps[1:-1], window, "right") + (0, 1)
+            if held:
+                load = partial(Photons, *_between(made[first:stop], window))
+            else:
+                load = partial(_made_between, sweep, numbers[first:stop], window)
+            repeat = np.full(len(start_ps), frame)
+            found.append(Block(repeat, pixel[rows], start_ps, load, length_ps[rows]))
+    return tuple(found)
+
+
+def _made_between(sweep: ContinuousScan, numbers: range, window_ps: tuple[int, int]) -> Photons:
+    return _between([_kept_photons(sweep, number) for number in numbers], window_ps)
+
+
+def _between(stretches: list[Photons], window_ps: tuple[int, int]) -> Photons:
+    """Return the photons of consecutive stretches that lie in a window of time."""
+    times, elements = [], []
+    for time_ps, element in stretches:
+        inside = slice(*np.searchsorted(time_ps, window_ps))
+        times.append(time_ps[inside])
+        elements.append(element[inside])
+    return Photons(np.concatenate(times), np.concatenate(elements))

@@ -1,25 +1,29 @@
 """What the analysis would give without noise. This is truth: no photon is made from it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._engine.dwell_correlation import removed_modes
+from .._engine.plan import Timing, settle, timing_of
+from .._kernels.spots import TabledSpots, add_tabled
 from .._support.errors import InputError
 from .._support.labels import in_order
-from ..correlation.modes import removed_modes
 from ..optics.beams import overlaps
-from ..plan import Timing, settle, timing_of
 from ..scan import Scan
 from ..settings import PAPER_DELAY_US
-from . import detector, dyes, recipes, tabled_means
+from . import detector, dyes, optics, recipes, scanner
+from . import scene as tables
 from .microscope import blank_scan
 from .optics import INNER, LAYOUT
+from .recipes import Recipe
 from .samples import Array
 from .scene import Scene, build, paint
-from .schema import Recipe
 
 _TIMES = ("bin_us", "trim_start_us", "trim_end_us", "highpass_hz", "curve_us", "max_delay_us")
 _BLOCKS = ("block", "delay")
@@ -81,7 +85,7 @@ def expected(
     if recipe.plain:
         sums = [_recording(scene, n, used, timing, aligned) for n in range(len(scene.drift))]
     else:
-        sums = list(tabled_means.recordings(scene, used, timing.bin_us / 1e6, aligned))
+        sums = list(recordings(scene, used, timing.bin_us / 1e6, aligned))
     counts, clsm, ism, sofism, cross, auto = (np.array(part) for part in zip(*sums, strict=True))
     shapes = np.array(
         [_filtered(covariance, timing) for covariance in _covariances(recipe, timing)]
@@ -131,37 +135,37 @@ def _recording(
     scene: Scene, number: int, used: NDArray[np.bool_], timing: Timing, aligned: bool
 ) -> list[Any]:
     """Return one recording's images for one bin, and the sizes of the `_covariances` in it."""
-    light, bin_s, still = scene.beams, timing.bin_us / 1e6, np.zeros(2)
+    model, bin_s, still = scene.beams, timing.bin_us / 1e6, np.zeros(2)
     drift = scene.drift[number] if aligned else still
     peaks, on = scene.peaks_hz() * bin_s, dyes.relaxation(scene.recipe)[1][0]
     dark = detector.dark_rates_hz(scene.recipe.detector) * bin_s
 
     def image(element: int | np.integer, moved: Array, nudge: Array = still) -> Array:
-        heights, centre = on * peaks[:, element], light.shifts[element] + nudge
-        return dark[element] + paint(scene, heights, light.ism, centre, number, moved)
+        heights, centre = on * peaks[:, element], model.shifts[element] + nudge
+        return dark[element] + paint(scene, heights, model.ism, centre, number, moved)
 
     def product(heights: Array, centre: Array, moved: Array) -> Array:
-        return paint(scene, heights, light.ism / np.sqrt(2), centre, number, moved)
+        return paint(scene, heights, model.ism / np.sqrt(2), centre, number, moved)
 
     ids = np.flatnonzero(used)
     counts = np.array([image(element, still) for element in LAYOUT.ids])
     clsm = np.sum([image(i, drift) for i in ids] if drift.any() else counts[used], axis=0)
-    ism = np.sum([image(i, light.shifts[i] + drift) for i in ids], axis=0)
+    ism = np.sum([image(i, model.shifts[i] + drift) for i in ids], axis=0)
     # A wobble is small, so each count swings in proportion to its slope per nm.
     angle = np.radians(scene.recipe.scanner.wobble_deg)
     nudge = np.array([np.sin(angle), np.cos(angle)])
     slopes = np.array([image(i, still, nudge) - counts[i] for i in ids])
-    squares = sum(product(peaks[:, i] ** 2, light.shifts[i], still).sum() for i in ids)
+    squares = sum(product(peaks[:, i] ** 2, model.shifts[i], still).sum() for i in ids)
     auto = squares, (slopes**2).sum(), counts[used].sum()
 
     # Two images multiply to one Gaussian at their midpoint, which many pairs share.
     i, j = (ids[side] for side in np.triu_indices(len(ids), 1))
-    middles = np.round((light.shifts[i] + light.shifts[j]) / 2, 3)
+    middles = np.round((model.shifts[i] + model.shifts[j]) / 2, 3)
     sofism, pairs = np.zeros(counts.shape[1:]), 0.0
     for middle in np.unique(middles, axis=0):
         here = (middles == middle).all(axis=1)
         a, b = i[here], j[here]
-        shared = overlaps(light, scene.places[:, 2], a, b)
+        shared = overlaps(model, scene.places[:, 2], a, b)
         heights = 2 * (peaks[:, a] * peaks[:, b] * shared).sum(1)
         pairs += product(heights, middle, still).sum()
         sofism += product(heights, middle, middle + drift)
@@ -196,3 +200,78 @@ def _filtered(covariance: Array, timing: Timing) -> Array:
     lost = 2 * np.fft.irfft((spectra[0] * spectra[1].conj()).real.sum(axis=1))
     lags = np.arange(timing.delays + 1)
     return covariance[lags] - lost[lags] / (timing.bins - lags)
+
+
+# --- Images without noise for diffraction or local switching, whose products have no closed form.
+
+
+def recordings(
+    scene: Scene, used: NDArray[np.bool_], bin_s: float, aligned: bool
+) -> Iterator[list[Any]]:
+    """Yield for each recording what `expectation._recording` returns."""
+    any_cell = {"sample": scene.recipe.sample.model_copy(update={"seed": 0})}
+    instrument = scene.recipe.model_copy(update=any_cell).model_dump_json()
+    ids = tuple(np.flatnonzero(used))
+    layers = [_of_one_emitter(instrument, z_nm, ids, bin_s) for z_nm in scene.depths]
+    in_place, reassigned = (np.array(part) for part in zip(*layers, strict=True))
+    dark = detector.dark_rates_hz(scene.recipe.detector) * bin_s
+    for number, drift in enumerate(scene.drift):
+        images = _paint(scene, in_place, number, np.zeros(2))
+        counts = images[: len(dark)] + dark[:, None, None]
+        slopes, squares, pairs = images[len(dark) : -2], images[-2].sum(), images[-1].sum()
+        clsm, ism, sofism = _paint(scene, reassigned, number, drift if aligned else np.zeros(2))
+        auto = squares, (slopes**2).sum(), counts[used].sum()
+        cross = pairs, (slopes.sum(axis=0) ** 2).sum() - auto[1], 0
+        yield [counts, clsm + dark[used].sum(), ism + dark[used].sum(), sofism, cross, auto]
+
+
+@lru_cache(maxsize=48)  # 2 MB each; many cells under one instrument share their depths
+def _of_one_emitter(
+    recipe_json: str, z_nm: float, used: tuple[int, ...], bin_s: float
+) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """Return two stacks (y, x, image): what stays in place, and what is corrected for drift."""
+    recipe = Recipe.model_validate_json(recipe_json)
+    model, ids = optics.beams(recipe), np.array(used)
+    nodes = tables.nodes_nm(model, z_nm)
+    y, x = nodes[:, None, None], nodes[:, None]
+    gains = dyes.brightness_hz(recipe) * detector.efficiencies(recipe.detector) * bin_s
+    mean, variance = dyes.against_centre(recipe, model.lit(np.hypot(y, x), z_nm))
+    on = dyes.relaxation(recipe).on_fraction * mean
+    bright = gains * model.images(y, x, z_nm)
+    angle = np.radians(recipe.scanner.wobble_deg)
+    nudged = gains * model.images(y - np.sin(angle), x - np.cos(angle), z_nm)
+
+    counts, slopes = on * bright, on * (nudged - bright)
+    i, j = (ids[side] for side in np.triu_indices(len(ids), 1))
+    pairs = 2 * variance * bright[..., i] * bright[..., j]
+    squares = (variance * bright[..., ids] ** 2).sum(axis=2)
+    shifts = model.shifts / (nodes[1] - nodes[0])
+    ism = _centred_sum(counts[..., ids], shifts[ids])
+    sofism = _centred_sum(pairs, (shifts[i] + shifts[j]) / 2)
+    in_place = np.dstack([counts, slopes[..., ids], squares, pairs.sum(axis=2)])
+    reassigned = np.dstack([counts[..., ids].sum(axis=2), ism, sofism])
+    return in_place.astype(np.float32, order="C"), reassigned.astype(np.float32, order="C")
+
+
+def _centred_sum(images: Array, centres: Array) -> Array:
+    """Move each image (y, x, image) by minus its centre (image, 2), and add them up."""
+    from scipy import fft
+
+    size = fft.next_fast_len(len(images), real=True)
+    spectra = fft.rfft2(images, (size, size), axes=(0, 1))
+    along_y = np.exp(2j * np.pi * np.outer(fft.fftfreq(size), centres[:, 0]))
+    along_x = np.exp(2j * np.pi * np.outer(fft.rfftfreq(size), centres[:, 1]))
+    moved = np.einsum("yxn,yn,xn->yx", spectra, along_y, along_x)
+    return fft.irfft2(moved, (size, size))[: len(images), : len(images)]
+
+
+def _paint(scene: Scene, images: NDArray[np.float32], repeat: int, moved: Array) -> Array:
+    """Return the sums (image, y, x) over the unbleached emitters, moved by minus `moved`."""
+    run = scene.recipe.acquisition
+    positions = (scene.places[:, :2] + scene.drift[repeat] - moved) / run.step_nm
+    spacing = tables.spacing_nm(scene.beams, scene.depths) / run.step_nm
+    spots = TabledSpots(positions, scene.table_depths(), images, spacing, run.pixels)
+    alive = scene.bleached - repeat * scanner.dwell_count(scene.recipe)
+    if run.parked:  # its one pixel is the mean of all segments
+        alive = alive / run.repeats
+    return np.moveaxis(add_tabled(spots, alive, moved / run.step_nm), 2, 0)

@@ -2,22 +2,22 @@
 
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
-from .._support.blocks import cut
 from .._support.errors import InputError
 from .._support.workers import ordered_map
-from ..optics.psf import FWHM_PER_SIGMA
-from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Photons, Scan
-from . import detector, dyes, emission, recipes, scanner, sweep
+from ..optics.radial_psf import FWHM_PER_SIGMA
+from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Photons, Scan, cut
+from . import detector, dyes, emission, optics, recipes, samples, scanner
 from .optics import INNER, LAYOUT
+from .recipes import Recipe
 from .samples import Array
 from .scene import Scene, build, paint
-from .schema import Recipe
-from .truth import truth
 
 _HELD_PHOTONS = 700e6 / 9  # 700 MB, at 8 bytes for a photon's time and 1 for its element
 _PACKING = 9 / 5  # so many more fit if the gaps between them are held, which take 4 bytes
@@ -56,7 +56,7 @@ def scan(
     if scene.recipe.swept:
         in_lines = rough_counts(scene)
         held = in_lines.sum() * len(scene.drift) < _HELD_PHOTONS
-        blocks = sweep.blocks(sweep.plan(scene, seed, in_lines), held)
+        blocks = emission.blocks(emission.plan(scene, seed, in_lines), held)
         return replace(blank_scan(scene.recipe), blocks=blocks, truth=known)
     made = replace(blank_scan(scene.recipe), blocks=_blocks(scene, seed), truth=known)
     recordings = range(len(scene.drift))
@@ -123,11 +123,11 @@ def blank_scan(recipe: Recipe) -> Scan:
 
 def rough_counts(scene: Scene, recording: int = 0) -> Array:
     """Estimate the photons in each dwell or swept line of a repeat, to plan work and memory."""
-    recipe, light = scene.recipe, scene.beams
+    recipe, model = scene.recipe, scene.beams
     # One Gaussian, as wide as the confocal image, stands for an emitter's images on all elements.
-    width = light.clsm_fwhm(INNER) / FWHM_PER_SIGMA
+    width = model.clsm_fwhm(INNER) / FWHM_PER_SIGMA
     on_fraction = dyes.relaxation(recipe).on_fraction
-    heights = on_fraction * (light.ism / width) ** 2 * scene.peaks_hz().sum(axis=1)
+    heights = on_fraction * (model.ism / width) ** 2 * scene.peaks_hz().sum(axis=1)
     still = np.zeros(2)
     rates_hz = paint(scene, heights, width, centre=still, repeat=recording, moved=still).ravel()
     rates_hz += detector.dark_rates_hz(recipe.detector).sum()
@@ -141,3 +141,52 @@ def rough_counts(scene: Scene, recording: int = 0) -> Array:
             f"{_DWELL_PHOTONS:,.0f}. Lower dwell_ms, power_uw or dye.brightness_khz_per_uw."
         )
     return counts if recipe.swept else np.broadcast_to(counts, scanner.dwell_count(recipe))
+
+
+# --- The truth: what went into a simulation, in the frame of its images.
+
+_SEEDS = 2**63  # a file keeps the seed as a signed 64-bit number
+# The delays of the true correlation: 5 ms, in fifths of the paper's 2.5 µs bins.
+_DELAY_STEP_US, _DELAY_STEPS = 0.5, 10_000
+
+
+def truth(scene: Scene, seed: int) -> xr.Dataset:
+    """Return a scene's emitters, optics, faults and blinking. docs/simulator.md lists them."""
+    whole = isinstance(seed, Integral) and not isinstance(seed, bool)
+    if not whole or not 0 <= seed < _SEEDS:
+        raise InputError(f"seed = {seed!r} is not allowed: give a whole number from 0 up.")
+    recipe, model = scene.recipe, scene.beams
+    nm, hz, us = {"units": "nm"}, {"units": "Hz"}, {"units": "µs"}
+    widths = optics.widths_nm(recipe, model)
+
+    relaxation = dyes.relaxation(recipe)
+    rates_hz = relaxation.rates_hz[1:]
+    amplitudes = relaxation.shares[1:] / relaxation.on_fraction
+    delay_us = np.arange(_DELAY_STEPS + 1) * _DELAY_STEP_US
+    correlation = np.exp(-np.outer(delay_us, rates_hz) / 1e6) @ amplitudes
+
+    repeats = recipe.acquisition.repeats
+    bleached = scene.bleached / np.prod(recipe.acquisition.pixels)
+    bleached[bleached >= repeats] = np.inf
+    drift = np.broadcast_to(scene.drift, (repeats, 2)).copy()
+    known = samples.as_dataset(scene.places, scene.filament).assign(
+        bleached=("emitter", bleached, {"units": "repeats"}),
+        origin=("axis", scene.origin, nm),
+        shift=(("detector", "axis"), model.shifts, nm),
+        drift=(("repeat", "axis"), drift, nm),
+        fwhm=("psf", list(widths.values()), nm),
+        efficiency=("detector", detector.efficiencies(recipe.detector)),
+        dark_rate=("detector", detector.dark_rates_hz(recipe.detector), hz),
+        brightness=((), dyes.brightness_hz(recipe), hz),
+        on_fraction=relaxation.on_fraction,
+        kinetic_time=("component", 1e6 / rates_hz, us),
+        kinetic_amplitude=("component", amplitudes),
+        correlation=("delay", correlation),
+    )
+    return known.assign_coords(
+        axis=["y", "x"],
+        detector=list(LAYOUT.ids),
+        repeat=np.arange(repeats),
+        psf=list(widths),
+        delay=("delay", delay_us, us),
+    ).assign_attrs(recipe=recipe.name, recipe_json=recipe.model_dump_json(), seed=int(seed))

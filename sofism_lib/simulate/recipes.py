@@ -1,16 +1,277 @@
-"""Find a recipe, and lay files and overrides over one another."""
+"""Recipes: what to simulate, as checked records, from files and overrides."""
 
 import os
 from collections.abc import Mapping, Sized
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal, Self
 
 from numpy.typing import ArrayLike
+from pydantic import BeforeValidator, Field, model_validator
 
-from .._support.errors import InputError, suggest
-from .._support.records import read_toml
-from .._support.resources import DATA
-from .schema import Acquisition, Kinetics, Recipe
+from .._support.errors import InputError, check_limit, suggest
+from .._support.paths import DATA
+from .._support.records import Record, read_toml
+from ..settings import NotNegative, Positive
+
+# --- What a recipe may say. docs/simulator.md explains each key.
+
+_MOST_EMITTERS = 2e6  # each has a row of 23 peak heights: 370 MB in all
+_LONGEST_RECORDING_MS = 72 * 3600e3  # an event has 58 bits for its time in ps, which is 80 hours
+_ROUNDING_US = 1e-6  # far more than a decimal number of ms is off by in binary
+_SMALLEST_SPOT = 2  # in elements; a smaller spot is not well blurred by a Gaussian for the disc
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, Real) else value
+
+
+def _whole_us(value_ms: float, key: str) -> None:
+    value_us = value_ms * 1e3
+    if abs(value_us - round(value_us)) > _ROUNDING_US:
+        raise ValueError(f"{key} = {value_ms} is off the 1 MHz clock: give whole microseconds")
+
+
+# Most bounds only catch slips, such as a wrong unit. They are far outside any real instrument.
+OneOrMore = BeforeValidator(_listed)
+Count = Annotated[int, Field(ge=1)]
+Chance = Annotated[float, Field(ge=0, le=0.4)]  # two must sum to under 1, or echoes never die out
+Exponent = Annotated[float, Field(ge=-2, le=2)]
+Length = Annotated[float, Field(ge=1, le=1e5)]
+Place = Annotated[float, Field(ge=-1e7, le=1e7)]
+Delay = Annotated[float, Field(ge=1e-3, le=1e6)]
+Point = Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)]
+Element = Annotated[int, Field(ge=0, le=22)]
+Swing = Annotated[float, Field(ge=0, le=1000)]
+
+
+class Acquisition(Record):
+    """What the user sets at the microscope. One pixel is a parked beam."""
+
+    pixels: tuple[Count, Count]
+    repeats: Annotated[int, Field(ge=1, le=100_000)]
+    dwell_ms: Annotated[float, Field(ge=0.002, le=1e5)]
+    step_nm: Length
+    power_uw: Annotated[float, Field(ge=0, le=1e4)]
+    centre_nm: tuple[Place, Place] = (0.0, 0.0)
+
+    @property
+    def parked(self) -> bool:
+        """Whether this is a point measurement."""
+        return self.pixels == (1, 1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _whole_us(self.dwell_ms, "dwell_ms")
+        count = self.pixels[0] * self.pixels[1]
+        check_limit("pixels", count, "pixels", "Scan a smaller field")
+        check_limit("dwells", count * self.repeats, "repeats", "Take fewer repeats")
+        return self
+
+
+class Sample(Record):
+    """Where the emitters are. Its seed also fixes their bleaching and the drift."""
+
+    kind: Literal["cell", "filament", "line_pairs", "molecules", "bead", "points"]
+    seed: Annotated[int, Field(ge=0)] = 0
+    size_um: Annotated[float, Field(ge=1, le=200)] = 24.0
+    labels_per_um: Annotated[float, Field(gt=0, le=1000)] = 40.0
+    width_nm: Annotated[float, Field(ge=0, le=1e4)] = 0.0
+    unevenness: Annotated[float, Field(ge=0, le=2)] = 0.0
+    filaments: Annotated[int, Field(ge=1, le=1000)] = 100
+    depth_nm: Annotated[float, Field(ge=0, le=1e4)] = 0.0
+    molecules_per_um2: Annotated[float, Field(ge=0, le=1000)] = 0.0
+    labels: Annotated[int, Field(ge=1, le=10_000)] = 1
+    angle_deg: float = 90.0
+    distances_nm: Annotated[tuple[Length, ...], OneOrMore, Field(min_length=1)] = (300.0,)
+    spacing_nm: Length = 1500.0
+    points_nm: tuple[Point, ...] = ()
+    z_nm: Annotated[float, Field(ge=-1e4, le=1e4)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.kind == "points") != bool(self.points_nm):
+            raise ValueError('kind = "points" and points_nm = [[y, x], ...] go together: give both')
+        lines_of_kind = {"cell": self.filaments, "line_pairs": 2 * len(self.distances_nm)}
+        on_lines = lines_of_kind.get(self.kind, 1) * self.labels_per_um * self.size_um
+        loose = self.molecules_per_um2 * self.size_um**2 * self.labels
+        if on_lines + loose > _MOST_EMITTERS:
+            raise ValueError(
+                "this is over 2 million emitters: lower size_um, labels_per_um or molecules_per_um2"
+            )
+        return self
+
+
+class Kinetics(Record):
+    """How a dye blinks and bleaches in one buffer, at `reference_uw`."""
+
+    times_us: Annotated[tuple[Delay, ...], OneOrMore] = ()
+    weights: Annotated[tuple[Positive, ...], OneOrMore] = ()
+    on_fraction: Annotated[float, Field(ge=1e-3, le=1)] = 1.0
+    reference_uw: Annotated[float, Field(ge=1e-3, le=1e4)] = 3.0
+    rate_exponents: Annotated[tuple[Exponent, ...], OneOrMore] = ()
+    dark_exponent: Exponent = 0.0
+    bleach_per_s: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key in ("weights", "rate_exponents"):
+            if len(getattr(self, key)) not in (0, len(self.times_us)):
+                raise ValueError(f"{key} needs one number for each of times_us, or none")
+        if self.on_fraction < 1 and not self.times_us:
+            raise ValueError("an on_fraction below 1 needs a dark state: give times_us")
+        if self.times_us and self.on_fraction == 1 and "on_fraction" not in self.model_fields_set:
+            raise ValueError("times_us needs an on_fraction, such as 0.5")
+        return self
+
+
+class Dye(Kinetics):
+    """A fluorophore in its buffer."""
+
+    excitation_nm: Annotated[float, Field(ge=200, le=2000)]
+    emission_nm: Annotated[float, Field(ge=200, le=2000)]
+    brightness_khz_per_uw: Annotated[float, Field(ge=0, le=1e5)]
+    saturation_uw: Positive
+    local_switching: bool = False
+
+
+class Optics(Record):
+    """The objective, and how the array sees the sample."""
+
+    clsm_fwhm_nm: Length
+    ideal: bool = False
+    numerical_aperture: Annotated[float, Field(ge=0.05)]
+    refractive_index: Annotated[float, Field(ge=1, le=3)]
+    spot_um: Length
+    pitch_um: Length
+    element_um: Positive
+    rotation_deg: float = 0.0
+    model: Literal["gaussian", "diffraction"] = "gaussian"
+    spherical_nm: Annotated[float, Field(ge=-80, le=80)] = 0.0  # more would hollow out the focus
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.numerical_aperture > self.refractive_index:
+            raise ValueError("numerical_aperture cannot be above refractive_index")
+        if self.spherical_nm and self.model == "gaussian":
+            raise ValueError('spherical_nm needs model = "diffraction"')
+        if self.element_um > self.pitch_um:
+            raise ValueError("element_um is above pitch_um, so the elements would overlap")
+        if self.spot_um < _SMALLEST_SPOT * self.element_um:
+            raise ValueError("the model needs a spot_um of at least twice element_um")
+        return self
+
+
+class Detector(Record):
+    """The SPAD array's faults."""
+
+    dark_hz: Annotated[float, Field(ge=0, le=1e8)]
+    hot_pixels: Annotated[tuple[Element, ...], OneOrMore]
+    hot_hz: Annotated[float, Field(ge=0, le=1e8)]
+    efficiency_spread: Annotated[float, Field(ge=0, le=0.5)]
+    crosstalk: Chance
+    crosstalk_ns: Delay
+    afterpulsing: Chance
+    afterpulse_ns: Delay
+    dead_time_ns: Annotated[float, Field(ge=0, le=1000)]
+
+
+class Scanner(Record):
+    """How the beam moves, and the faults of the mirrors, the stage and the laser."""
+
+    beam: Literal["stepped", "swept"] = "stepped"
+    bidirectional: bool = False
+    turnaround: Annotated[float, Field(ge=0, le=10)] = 0.25
+    lag_us: Annotated[float, Field(ge=-1e6, le=1e6)] = 0.0
+    settling_us: Annotated[float, Field(ge=0, le=1e5)]
+    flyback_ms: Annotated[float, Field(ge=0, le=1e3)]
+    wobble_hz: Annotated[float, Field(gt=0, le=1e6)]
+    wobble_nm: Annotated[tuple[Swing, ...], OneOrMore, Field(max_length=50)]
+    wobble_deg: float
+    drift_nm: Annotated[float, Field(ge=0, le=1000)]
+    laser_noise: Annotated[float, Field(ge=0, le=1)]
+    laser_noise_us: Annotated[float, Field(ge=1, le=1e6)]
+    ripple: Annotated[float, Field(ge=0, le=1)] = 0.0
+    ripple_hz: Annotated[float, Field(gt=0, le=1e8)] = 1000.0
+
+    @property
+    def strongest(self) -> float:
+        """The laser's highest power against its mean. Photons are drawn at it, then thinned."""
+        return (1 + self.laser_noise) * (1 + self.ripple)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _whole_us(self.flyback_ms, "flyback_ms")
+        if self.beam == "stepped" and (self.bidirectional or self.lag_us):
+            raise ValueError('bidirectional and lag_us need beam = "swept"')
+        return self
+
+
+class Recipe(Record):
+    """Everything about a simulated measurement except its photons' seed.
+
+    `recipe` makes one. docs/simulator.md explains the keys of each section, and their names carry
+    their units.
+
+    Parameters
+    ----------
+    name : str
+        What results and messages call it.
+    buffer : str
+        Which of `buffers` the dye is in, if any.
+    acquisition : Acquisition
+        Pixels, repeats, dwell time in ms, step and centre in nm, and power in µW.
+    sample : Sample
+        Where the emitters are.
+    dye : Dye
+        Their wavelengths, brightness, blinking and bleaching.
+    optics : Optics
+        The objective, and how the array sees the sample.
+    detector : Detector
+        The array's faults.
+    scanner : Scanner
+        How the beam moves, and the faults of the mirrors, the stage and the laser.
+    buffers : dict of str to Kinetics
+        The dye's blinking and bleaching in each buffer that may be chosen.
+    """
+
+    name: str
+    buffer: str = ""
+    acquisition: Acquisition
+    sample: Sample
+    dye: Dye
+    optics: Optics
+    detector: Detector
+    scanner: Scanner
+    buffers: dict[str, Kinetics] = Field(default={}, repr=False)
+
+    @property
+    def swept(self) -> bool:
+        """Whether the beam sweeps: it neither steps nor is parked."""
+        return self.scanner.beam == "swept" and not self.acquisition.parked
+
+    @property
+    def plain(self) -> bool:
+        """Whether all images of an emitter are Gaussians, with closed forms."""
+        return self.optics.model == "gaussian" and not self.dye.local_switching
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        run = self.acquisition
+        if self.swept and self.dye.local_switching:
+            raise ValueError('local_switching needs beam = "stepped": it takes the light as steady')
+        ny, nx = run.pixels
+        line_ms = nx * run.dwell_ms + self.scanner.flyback_ms
+        recording_ms = run.repeats * run.dwell_ms if run.parked else ny * line_ms
+        if self.swept:  # all frames are one recording, with up to a line's pause after each
+            line_ms = nx * run.dwell_ms * (1 + self.scanner.turnaround)
+            recording_ms = run.repeats * (ny + 1) * line_ms
+        if recording_ms > _LONGEST_RECORDING_MS:
+            raise ValueError("one recording would last over 72 hours: lower pixels or dwell_ms")
+        return self
+
+
+# --- Find a recipe, and lay files and overrides over one another.
 
 RecipeLike = str | os.PathLike[str] | Recipe
 Override = ArrayLike | Mapping[str, object] | None

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from . import recipes
-from .schema import Sample
+from .recipes import Sample
 
 Array = NDArray[np.float64]
 # What else follows the sample's seed, each on a random stream of its own.
@@ -46,11 +46,11 @@ def emitters(
     return as_dataset(*place(recipes.recipe(recipe, **overrides).sample))
 
 
-def as_dataset(places: Array, filament: NDArray[np.int64]) -> xr.Dataset:
+def as_dataset(positions: Array, filament: NDArray[np.int64]) -> xr.Dataset:
     """Label the emitters' (y, x, z) and their filaments' numbers."""
     columns = {
         f"emitter_{axis}": ("emitter", column.copy(), {"units": "nm"})
-        for axis, column in zip("yxz", places.T, strict=True)
+        for axis, column in zip("yxz", positions.T, strict=True)
     }
     return xr.Dataset(columns).assign(filament=("emitter", filament.copy()))
 
@@ -77,21 +77,21 @@ def _molecules(sample: Sample, rng: np.random.Generator) -> Array:
     count = rng.poisson(sample.molecules_per_um2 * sample.size_um**2)
     size_nm = sample.size_um * 1e3
     box = np.array([size_nm, size_nm, 2 * sample.depth_nm])
-    places = rng.uniform(-0.5, 0.5, (count, 3)) * box
+    positions = rng.uniform(-0.5, 0.5, (count, 3)) * box
     if sample.kind == "cell":
-        places = places[_in_cell(places, sample)]
+        positions = positions[_in_cell(positions, sample)]
     elif sample.kind == "points":
         given = [(*point, 0.0)[:3] for point in sample.points_nm]  # z may be left out
-        places = np.vstack([given, places])
+        positions = np.vstack([given, positions])
     elif sample.kind in ("molecules", "bead"):  # one lies where a parked beam would be put
-        places = np.vstack([np.zeros(3), places])
-    places = np.repeat(places, sample.labels, axis=0)
+        positions = np.vstack([np.zeros(3), positions])
+    positions = np.repeat(positions, sample.labels, axis=0)
     if sample.kind == "bead":
-        way = rng.normal(size=places.shape)
-        volume_share = rng.random((len(places), 1))
+        way = rng.normal(size=positions.shape)
+        volume_share = rng.random((len(positions), 1))
         radius = sample.width_nm / 2 * volume_share ** (1 / 3)
-        places += radius * way / np.linalg.norm(way, axis=1, keepdims=True)
-    return places
+        positions += radius * way / np.linalg.norm(way, axis=1, keepdims=True)
+    return positions
 
 
 def _lines(sample: Sample) -> list[Array]:
@@ -156,8 +156,8 @@ def _worm(start: Array, heading: float, sample: Sample, rng: np.random.Generator
     return curve[np.logical_and.accumulate(_in_cell(curve, sample))]
 
 
-def _in_cell(places: Array, sample: Sample) -> NDArray[np.bool_]:
-    y, x = places[:, :2].T / (sample.size_um * 1e3 / 2)
+def _in_cell(positions: Array, sample: Sample) -> NDArray[np.bool_]:
+    y, x = positions[:, :2].T / (sample.size_um * 1e3 / 2)
     turn = np.arctan2(y, x)
     edge = _RADIUS + _THREE_LOBES * np.cos(3 * turn + 1) + _FIVE_LOBES * np.cos(5 * turn)
     return np.hypot(y, x) < edge

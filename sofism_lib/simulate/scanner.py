@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._kernels.emit import WOBBLE_STEPS, Motion, Moves
-from .._kernels.encode import TICK_PS
+from .._kernels.emitters import OSCILLATION_STEPS, Motion, Moves
+from .._kernels.spad_array import TICK_PS
 from .._support.errors import InputError
 from ..scan import LINE_MARGIN, MARGIN_PS
 from . import recipes
+from .recipes import Recipe
 from .samples import DRIFT_STREAM, PAUSE_STREAM, Array, direction
-from .schema import Recipe
 
 # Of a period. Steps of the golden ratio spread the phases evenly over any number of repeats.
 _PHASE_PER_REPEAT = 0.618
@@ -134,7 +134,7 @@ def motion(recipe: Recipe, path: Moves, repeat: int) -> Motion:
 
 def wobble_steps_per_ps(recipe: Recipe) -> float:
     """Return how fast the beam runs through the steps of `wobble`."""
-    return recipe.scanner.wobble_hz * WOBBLE_STEPS / 1e12
+    return recipe.scanner.wobble_hz * OSCILLATION_STEPS / 1e12
 
 
 def ripple(recipe: Recipe, time_ps: NDArray[np.int64], recording: int) -> Array:
@@ -146,9 +146,9 @@ def ripple(recipe: Recipe, time_ps: NDArray[np.int64], recording: int) -> Array:
 def wobble(recipe: Recipe, repeat: int) -> Array:
     """Return one period of the wobble as (step, 2). Each repeat meets it at another phase."""
     scanner = recipe.scanner
-    periods = (np.arange(WOBBLE_STEPS) + 0.5) / WOBBLE_STEPS
+    periods = (np.arange(OSCILLATION_STEPS) + 0.5) / OSCILLATION_STEPS
     phase = 2 * np.pi * (periods + _PHASE_PER_REPEAT * repeat)
-    swing = np.zeros(WOBBLE_STEPS)
+    swing = np.zeros(OSCILLATION_STEPS)
     for harmonic, amplitude in enumerate(scanner.wobble_nm, 1):
         swing += amplitude * np.sin(harmonic * phase)
     return np.outer(swing, direction(np.radians(scanner.wobble_deg)))
@@ -191,11 +191,11 @@ def beam_path(
     chosen = recipes.recipe(recipe, **overrides)
     time_us = sample_times(duration_ms, sample_us)
     follow = _swept_path if chosen.swept else _stepped_path
-    time_us, places = follow(chosen, time_us)
+    time_us, positions = follow(chosen, time_us)
     first_us = line_starts_ps(chosen)[0, 0] / 1e6 if chosen.swept else 0
     periods = (first_us + time_us) * 1e-6 * chosen.scanner.wobble_hz
-    step = (periods * WOBBLE_STEPS).astype(int) % WOBBLE_STEPS
-    y, x = (places + wobble(chosen, 0)[step]).T
+    step = (periods * OSCILLATION_STEPS).astype(int) % OSCILLATION_STEPS
+    y, x = (positions + wobble(chosen, 0)[step]).T
     nm = {"units": "nm"}
     return xr.Dataset(
         {"y": ("time", y, nm), "x": ("time", x, nm)},
@@ -223,10 +223,10 @@ def _swept_path(recipe: Recipe, time_us: Array) -> tuple[Array, Array]:
     along = (since_ps - half_turn_ps) / dwell_ps(recipe)
     if recipe.scanner.bidirectional:
         along = np.where(row % 2, nx - along, along)
-    places = recipe.acquisition.step_nm * np.column_stack([row, along - 0.5])
+    positions = recipe.acquisition.step_nm * np.column_stack([row, along - 0.5])
     past_the_ends = np.abs(along - nx / 2) > nx / 2 + overscan(recipe)
-    places[past_the_ends | (row < 0) | (row >= ny)] = np.nan
-    return time_us, places
+    positions[past_the_ends | (row < 0) | (row >= ny)] = np.nan
+    return time_us, positions
 
 
 def sample_times(duration_ms: float, sample_us: float) -> Array:

@@ -3,14 +3,65 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from .._kernels.emit_tabled import Sources, Table
+from .._kernels.emitters import CELLS, RADII_PER_NODE, Sources, Table
 from .._kernels.spots import Spots, add_spots, bleaching_dwells
 from ..optics.beams import Beams
-from . import detector, dyes, optics, samples, scanner, tables
+from . import detector, dyes, optics, samples, scanner
+from .recipes import Recipe
 from .samples import Array
-from .schema import Recipe
+
+# --- Tables of the elements' images of an emitter, from which photons can be drawn for any optics.
+
+_NODES = 97  # along each side; interpolating between them widens a Gaussian image by 0.1 %
+_DEPTH_STEP = 0.1  # in Rayleigh lengths near the focus, and as a share of the depth far from it
+
+
+def depths_nm(model: Beams, z_nm: Array) -> Array:
+    """Return the depths to tabulate for emitters at `z_nm`: their own, if those are few."""
+    own = np.unique(z_nm) if z_nm.size else np.zeros(1)
+    low, high = np.arcsinh(own[[0, -1]] / model.rayleigh) / _DEPTH_STEP
+    steps = np.arange(np.floor(low), np.ceil(high) + 1)
+    ladder = model.rayleigh * np.sinh(steps * _DEPTH_STEP)
+    return own if len(own) <= len(ladder) else ladder
+
+
+def spacing_nm(model: Beams, z_nm: ArrayLike) -> Array:
+    """Return the distance between the table's nodes at these depths."""
+    return model.reach(z_nm) / (_NODES // 2)
+
+
+def nodes_nm(model: Beams, z_nm: float) -> Array:
+    """Return the offsets, along y or x, at which an emitter's images are tabulated."""
+    return (np.arange(_NODES) - _NODES // 2) * spacing_nm(model, z_nm)
+
+
+def tabulate(model: Beams, depths: Array, gains_hz: Array, slack_nm: Array) -> Table:
+    """Return the table, with caps that hold while the beam strays by `slack_nm` (y, x)."""
+    reach, node_nm = model.reach(depths), spacing_nm(model, depths)
+    cell_nm = 2 * (reach + node_nm + slack_nm.max()) / CELLS
+    rates = np.empty((len(depths), _NODES, _NODES, len(gains_hz)), np.float32)
+    caps = np.empty((len(depths), CELLS, CELLS))
+    lit = np.empty((len(depths), _NODES * RADII_PER_NODE))
+    for index, z_nm in enumerate(depths):
+        nodes = nodes_nm(model, z_nm)
+        cells = (np.arange(CELLS) - (CELLS - 1) / 2) * cell_nm[index]
+        images = model.images(nodes[:, None, None], nodes[:, None], z_nm)
+        rates[index] = np.cumsum(gains_hz * images, axis=2)
+        lit[index] = model.lit(np.arange(lit.shape[1]) * node_nm[index] / RADII_PER_NODE, z_nm)
+        within_y, within_x = slack_nm + cell_nm[index] / 2 + node_nm[index]
+        distance = np.abs(cells[:, None] - nodes)
+        by_row = _most(rates[index, :, :, -1], distance <= within_y)
+        caps[index] = _most(by_row.T, distance <= within_x).T
+    before = np.pad(caps.reshape(len(depths), -1).cumsum(axis=1), [(0, 0), (1, 0)])
+    return Table(rates, node_nm, caps, cell_nm, before, lit)
+
+
+def _most(values: np.ndarray, near: np.ndarray) -> Array:
+    """Return for each cell the largest of those rows of `values` that are `near` (cell, row)."""
+    return np.array([values[rows].max(axis=0, initial=0) for rows in near])
+
 
 _LARGEST_EXPONENT = 100  # e¹⁰⁰ dwells are as good as for ever, and do not overflow
 
@@ -46,9 +97,9 @@ class Scene(NamedTuple):
         return gain * self.beams.peaks(self.places[emitters, 2])
 
 
-def within_reach(places: Array, light: Beams, low: Array, high: Array) -> NDArray[np.int64]:
+def within_reach(places: Array, model: Beams, low: Array, high: Array) -> NDArray[np.int64]:
     """Return the emitters that a beam can light from a box with the corners `low` and `high`."""
-    reach = light.reach(places[:, 2:])
+    reach = model.reach(places[:, 2:])
     flat = places[:, :2]
     inside = (flat > low - reach) & (flat < high + reach)
     return np.flatnonzero(inside.all(axis=1))
@@ -57,50 +108,50 @@ def within_reach(places: Array, light: Beams, low: Array, high: Array) -> NDArra
 def build(recipe: Recipe, *, for_photons: bool = True) -> Scene:
     """Put the sample under the microscope. Only drawing photons needs the costly table."""
     run = recipe.acquisition
-    light = optics.beams(recipe)
+    model = optics.beams(recipe)
     drift = scanner.drift(recipe)
     field = run.step_nm * (np.array(run.pixels) - 1.0)
     origin = np.array(run.centre_nm) - field / 2
-    places, filament = samples.place(recipe.sample)
-    places = places - (*origin, 0)
+    positions, filament = samples.place(recipe.sample)
+    positions = positions - (*origin, 0)
     # The dose that each emitter can bear belongs to the sample, whatever part of it is scanned.
     rng = np.random.default_rng([recipe.sample.seed, samples.BLEACHING_STREAM])
-    bears = rng.standard_exponential(len(places))
+    bears = rng.standard_exponential(len(positions))
 
     swing = sum(recipe.scanner.wobble_nm) + np.array([0, scanner.overscan(recipe) * run.step_nm])
     low = -drift.max(axis=0) - swing
     high = field - drift.min(axis=0) + swing
-    near = within_reach(places, light, low, high)
-    places = places[near]
-    depths = tables.depths_nm(light, places[:, 2])
+    near = within_reach(positions, model, low, high)
+    positions = positions[near]
+    depths = depths_nm(model, positions[:, 2])
     return Scene(
         recipe=recipe,
-        beams=light,
+        beams=model,
         origin=origin,
         drift=drift,
-        places=places,
+        places=positions,
         filament=filament[near],
-        widening=light.widening(places[:, 2]),
-        bleached=_bleached(recipe, light, places, bears[near], drift),
+        widening=model.widening(positions[:, 2]),
+        bleached=_bleached(recipe, model, positions, bears[near], drift),
         waits=dyes.waiting_times(recipe),
         depths=depths,
-        table=_table(recipe, light, depths)
+        table=_table(recipe, model, depths)
         if for_photons and (recipe.swept or not recipe.plain)
         else None,
     )
 
 
-def _table(recipe: Recipe, light: Beams, depths: Array) -> Table:
+def _table(recipe: Recipe, model: Beams, depths: Array) -> Table:
     gains_hz = dyes.brightness_hz(recipe) * detector.efficiencies(recipe.detector)
     if recipe.swept:  # its photons are offered anywhere, and then put on the nearest row
         slack_nm = np.abs(scanner.wobble(recipe, 0)).max(axis=0)
         slack_nm[0] += recipe.acquisition.step_nm / 2
     else:
         slack_nm = np.full(2, float(sum(recipe.scanner.wobble_nm)))
-    return tables.tabulate(light, depths, gains_hz * recipe.scanner.strongest, slack_nm)
+    return tabulate(model, depths, gains_hz * recipe.scanner.strongest, slack_nm)
 
 
-def _bleached(recipe: Recipe, light: Beams, places: Array, bears: Array, drift: Array) -> Array:
+def _bleached(recipe: Recipe, model: Beams, places: Array, bears: Array, drift: Array) -> Array:
     """Return after how many dwells each emitter has had the dose that it `bears`."""
     run, dye = recipe.acquisition, recipe.dye
     centre_per_s = dye.bleach_per_s * run.power_uw / dye.reference_uw
@@ -108,9 +159,9 @@ def _bleached(recipe: Recipe, light: Beams, places: Array, bears: Array, drift: 
     if not centre_per_dwell:
         return np.full(len(places), np.inf)
     # Defocus spreads the beam, so an emitter under its centre lasts longer.
-    wide = light.widening(places[:, 2])
+    wide = model.widening(places[:, 2])
     dwells_in_centre = bears * wide**2 / centre_per_dwell
-    width = light.excitation * wide / run.step_nm
+    width = model.excitation * wide / run.step_nm
     if run.parked:
         squared = (places[:, :2] ** 2).sum(axis=1) / run.step_nm**2
         exponent = np.minimum(squared / (2 * width**2), _LARGEST_EXPONENT)
@@ -132,9 +183,9 @@ def paint(
     Each lies at `centre` from its emitter. The image is then moved by minus `moved`.
     """
     run = scene.recipe.acquisition
-    places_nm = scene.places[:, :2] + scene.drift[repeat] + centre - moved
+    positions_nm = scene.places[:, :2] + scene.drift[repeat] + centre - moved
     width = width_nm * scene.widening / run.step_nm
-    spots = Spots(places_nm / run.step_nm, width, run.pixels)
+    spots = Spots(positions_nm / run.step_nm, width, run.pixels)
     alive = scene.bleached - repeat * scanner.dwell_count(scene.recipe)
     if run.parked:  # its one pixel is the mean of all segments
         heights = heights * np.minimum(alive / run.repeats, 1)

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import sofism_lib as sf
-from sofism_lib.imaging.earning import agree_better
+from sofism_lib.imaging.registration import passes_cross_validation
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -72,10 +72,10 @@ def test_a_move_that_fits_only_the_noise_fails_its_trial():
     rng = np.random.default_rng(0)
     path_px = np.outer(np.arange(4), [1, -1])
     moving = rng.poisson([20_000 * cell(*place) for place in path_px]).astype(float)
-    assert agree_better(moving, lambda half: path_px)
-    assert not agree_better(moving, lambda half: -path_px)
+    assert passes_cross_validation(moving, lambda half: path_px)
+    assert not passes_cross_validation(moving, lambda half: -path_px)
     noise = rng.poisson(2, (20, 4, 30, 40)).astype(float)
-    assert not any(agree_better(images, lambda half: path_px / 2) for images in noise)
+    assert not any(passes_cross_validation(images, lambda half: path_px / 2) for images in noise)
 
 
 @pytest.mark.parametrize("photons", [0, 0.3, 5, 500, 50_000])
@@ -109,7 +109,7 @@ def test_nothing_is_corrected_or_blamed_in_noise(beam, detectors, photons):
 
 def test_swept_frames_are_put_back_where_they_drifted_from(monkeypatch):
     """`frames` is made to hold pools of seven, as it would for a large scan."""
-    monkeypatch.setattr("sofism_lib.correlation.swept._MOST_FRAME_VALUES", 40 * 44 * 9)
+    monkeypatch.setattr("sofism_lib._engine.continuous.line_curves._MOST_FRAME_VALUES", 40 * 44 * 9)
     scanner = {"beam": "swept", "drift_nm": 10, "bidirectional": True}
     scan = sf.simulate.scan(
         "bead", pixels=(40, 44), dwell_ms=0.02, repeats=60, faults=False, scanner=scanner

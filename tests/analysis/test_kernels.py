@@ -7,12 +7,16 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from sofism_lib.correlation.binning import DROPPED, bin_photons, gate
-from sofism_lib.correlation.dense import dense_correlation, highpass
-from sofism_lib.correlation.resolved import pair_curves, total_curves
-from sofism_lib.correlation.summed import Weights, pair_sums
-from sofism_lib.correlation.third import triple_sums
-from sofism_lib.plan import Timing
+from sofism_lib._engine.dwell_correlation import (
+    Weights,
+    pair_curves,
+    pair_sums,
+    total_curves,
+    triple_sums,
+)
+from sofism_lib._engine.photons import DROPPED, bin_photons, gate
+from sofism_lib._engine.plan import Timing
+from sofism_lib.correlation.photon_traces import dense_correlation, highpass
 from sofism_lib.scan import Photons
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sofism_lib.imaging.lag import measure_lag
+from sofism_lib._engine.continuous.mirror_lag import measure_lag
 
 Y, X = np.indices((47, 64))
 BACKWARD = np.arange(47) % 2 == 1

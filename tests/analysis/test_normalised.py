@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import sofism_lib as sf
-from sofism_lib.correlation.normalised import _log_edges
+from sofism_lib._engine.curves import _log_edges
 
 PLAIN = {"gate_ns": 0, "dead_time_ns": 0}
 

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import ndimage
 
 import sofism_lib as sf
-from sofism_lib.measure.repeats import unlike_repeats
-from sofism_lib.measure.sentences import summary
+from sofism_lib._diagnostics.summary import summary
+from sofism_lib._diagnostics.unlike_repeats import unlike_repeats
 
 SHAPE = (48, 60)
 QUICK = {"bin_us": 20, "max_delay_us": 40}

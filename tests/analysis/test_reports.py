@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import sofism_lib as sf
-from sofism_lib.measure import health
+from sofism_lib._diagnostics import summary
 
 
 def values(folder):
@@ -30,11 +30,11 @@ def test_scan_report_on_a_labs_files(small_scan, tmp_path):
 
 def test_a_fault_of_the_instrument_is_told_from_a_steady_sample():
     shaky = sf.simulate.scan("bead", scanner={"wobble_nm": [20], "wobble_hz": 400})
-    answer, reasons = health.instrument(sf.reconstruct(shaky))
+    answer, reasons = summary.instrument(sf.reconstruct(shaky))
     assert "needs attention" in answer and any("wobble" in reason for reason in reasons)
     steady = sf.reconstruct(sf.simulate.scan("bead"))
-    assert "looks well" in health.instrument(steady)[0]
-    assert "Do not believe" in health.believable(steady)[0]
+    assert "looks well" in summary.instrument(steady)[0]
+    assert "Do not believe" in summary.believable(steady)[0]
 
 
 def test_scan_report_on_real_beads(real_data, tmp_path):

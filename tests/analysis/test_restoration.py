@@ -11,9 +11,8 @@ from scipy import ndimage
 
 import sofism_lib as sf
 from benchmarks import invention as made
-from sofism_lib.imaging.grain import agreed
-from sofism_lib.imaging.layers import LAYERS, Model
-from sofism_lib.measure.sentences import summary
+from sofism_lib._diagnostics.summary import summary
+from sofism_lib.imaging.deconvolution import LAYERS, Model, shared_detail
 from sofism_lib.scan import Photons
 
 STEADY = {"times_us": [], "weights": [], "on_fraction": 1}
@@ -198,9 +197,9 @@ def test_the_transpose_is_the_models():
 def test_grain_goes_and_faint_stripes_stay():
     truth = 10 + np.cos(2 * np.pi * np.indices((40, 56)).sum(0) / 8)
     grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 3, (2, 40, 56)), (0, 1, 1))
-    left = agreed(*(truth + grain), np.array([2.0, 2.0])) - truth
+    left = shared_detail(*(truth + grain), np.array([2.0, 2.0])) - truth
     assert left.std() < 0.75 * grain.mean(0).std()
-    np.testing.assert_allclose(agreed(truth, truth, np.array([2.0, 2.0])), truth)
+    np.testing.assert_allclose(shared_detail(truth, truth, np.array([2.0, 2.0])), truth)
 
 
 def test_halves_of_a_real_airyscan_stack_agree_in_their_fine_detail(real_data):

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.optimize import curve_fit
 
 import sofism_lib as sf
-from sofism_lib.correlation.lines import as_dwells, as_lines
+from sofism_lib._engine.continuous.lines import as_dwells, as_lines
 from sofism_lib.simulate.optics import beams
 
 OPTICS = {"clsm_fwhm_nm": 280}

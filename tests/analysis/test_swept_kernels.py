@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import fft, linalg
 
 import sofism_lib as sf
-from sofism_lib.correlation.baseline import frame_groups
+from sofism_lib._engine.continuous.lines import frame_groups
 from sofism_lib.optics.layout import arranged
 from sofism_lib.scan import Block, Photons
 

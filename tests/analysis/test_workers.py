@@ -107,7 +107,7 @@ def test_kept_photons_are_not_read_again_and_change_nothing(small_scan, monkeypa
     blocks = tuple(replace(block, load=partial(counted, block.load)) for block in scan.blocks)
     results, numbers = [], []
     for room in (0, 3_000_000, 10**9):
-        monkeypatch.setattr("sofism_lib.correlation.kept.KEPT_BYTES", room)
+        monkeypatch.setattr("sofism_lib._engine.photons.CACHE_BYTES", room)
         loads.clear()
         results.append(sf.reconstruct(replace(scan, blocks=blocks), restore=False, curve_us=50))
         numbers.append(len(loads))

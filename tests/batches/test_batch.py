@@ -16,7 +16,7 @@ import tifffile
 import xarray as xr
 
 import sofism_lib as sf
-from sofism_lib.batches import run
+from sofism_lib.batches import scheduling
 
 QUICK = {"curve_us": 50, "bin_us": 10, "restore": False}
 
@@ -44,7 +44,7 @@ def analysed(monkeypatch):
         names.append(scan.name)
         return sf.reconstruct(scan, settings)
 
-    monkeypatch.setattr(run, "reconstruct", reconstruct)
+    monkeypatch.setattr(scheduling, "reconstruct", reconstruct)
     return names
 
 
@@ -142,7 +142,7 @@ def test_whatever_a_result_follows_from_has_it_done_again(analysed, monkeypatch)
     assert is_redone()
     Path("out/cell_1/overview.png").unlink()
     assert is_redone()
-    monkeypatch.setattr("sofism_lib._support.receipts._version", lambda: "later")
+    monkeypatch.setattr("sofism_lib._support.resuming._version", lambda: "later")
     assert is_redone()
     assert is_redone(step_nm=60)
     assert is_redone(shifts_from="day/cell_2") and not is_redone(shifts_from="day/cell_2")
@@ -211,7 +211,7 @@ def test_a_fault_of_ours_stops_no_other_scan(monkeypatch):
     def reconstruct(scan, settings):
         return 1 / 0 if scan.name == "cell_1" else sf.reconstruct(scan, settings)
 
-    monkeypatch.setattr(run, "reconstruct", reconstruct)
+    monkeypatch.setattr(scheduling, "reconstruct", reconstruct)
     found = sf.batch("day/cell_?", "out", **QUICK)
     assert found["status"].tolist() == ["failed", "done"]
     assert "ZeroDivisionError" in found["warnings"][0]

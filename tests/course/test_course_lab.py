@@ -12,8 +12,8 @@ import pytest
 from jupyter_server.serverapp import list_running_servers
 
 from sofism_lib import InputError
-from sofism_lib._support import resources
-from sofism_lib.runner.launch import copy_out
+from sofism_lib._support import paths
+from sofism_lib.runner.interactive import copy_out
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
 BYTES = "async img => [...new Uint8Array(await (await fetch(img.src)).arrayBuffer())]"
@@ -26,7 +26,7 @@ def test_copying_out_adds_what_is_missing_and_keeps_edits(tmp_path):
     lost.unlink()
     copy_out(tmp_path)
     assert edited.read_text(encoding="utf-8") == "# my answer"
-    assert lost.read_bytes() == (resources.NOTEBOOKS / "learn" / lost.name).read_bytes()
+    assert lost.read_bytes() == (paths.NOTEBOOKS / "learn" / lost.name).read_bytes()
     assert (tmp_path / "data" / "recipes" / "af647_cell.toml").is_file()
     with pytest.raises(InputError, match="cannot copy"):
         copy_out(edited)

@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 
 import sofism_lib as sf
-from sofism_lib._support import resources
+from sofism_lib._support import paths
 from sofism_lib.course.exercises import ANSWERS
 
-LESSONS = sorted((resources.NOTEBOOKS / "learn").glob("*.py"))
+LESSONS = sorted((paths.NOTEBOOKS / "learn").glob("*.py"))
 
 # What each lesson's prose says of its results. It runs after the lesson.
 CLAIMS = {
@@ -144,7 +144,7 @@ def test_the_true_image_lies_where_the_photons_do():
 
 
 def test_the_start_page_links_every_notebook():
-    text = (resources.NOTEBOOKS / "start_here.py").read_text(encoding="utf-8")
-    linked = {resources.NOTEBOOKS / link for link in re.findall(r"\]\((\S+\.py)\)", text)}
-    notebooks = {file for file in resources.shipped_files() if file.suffix == ".py"}
-    assert linked == notebooks - {resources.NOTEBOOKS / "start_here.py"}
+    text = (paths.NOTEBOOKS / "start_here.py").read_text(encoding="utf-8")
+    linked = {paths.NOTEBOOKS / link for link in re.findall(r"\]\((\S+\.py)\)", text)}
+    notebooks = {file for file in paths.shipped_files() if file.suffix == ".py"}
+    assert linked == notebooks - {paths.NOTEBOOKS / "start_here.py"}

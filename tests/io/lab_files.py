@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import h5py
 import numpy as np
 
-from sofism_lib.correlation.lines import as_dwells
+from sofism_lib._engine.continuous.lines import as_dwells
 
 US, MS = 10**6, 10**9
 PIXEL, LINE, FRAME, STOP, FIFO = 1, 2, 4, 8, 16

@@ -29,7 +29,7 @@ from lab_files import (
 )
 
 from sofism_lib import InputError, read
-from sofism_lib._support.limits import LIMITS
+from sofism_lib._support.errors import LIMITS
 from sofism_lib.io import ReadOptions, events
 from sofism_lib.io.files import File, FirstPass
 
@@ -164,7 +164,7 @@ def test_blocks_travel_and_notice_a_changed_file(tmp_path, monkeypatch, form):
 @pytest.mark.parametrize("form", ["binary", "ptu", "photon-hdf5", "brighteyes"])
 def test_memory_does_not_follow_the_photons(tmp_path, monkeypatch, form):
     monkeypatch.setattr(events, "BLOCK_PHOTONS", 50_000)
-    monkeypatch.setattr("sofism_lib.io.binned.SLAB_CELLS", 500_000)
+    monkeypatch.setattr("sofism_lib.io.assemble.SLAB_CELLS", 500_000)
     peaks = []
     for seconds in 1, 1, 4:  # the first may compile
         path = WRITERS[form](tmp_path / "a", point(seconds * 1000 * MS, seconds * 300_000))

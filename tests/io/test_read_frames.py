@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from lab_files import FRAME, MS, US, said, take, write_ptu
 
 from sofism_lib import InputError, read, reconstruct
-from sofism_lib.correlation.lines import as_dwells
+from sofism_lib._engine.continuous.lines import as_dwells
 
 NX = 4
 PERIOD = (NX + 2) * MS

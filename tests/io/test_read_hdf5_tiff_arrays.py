@@ -20,7 +20,7 @@ from lab_files import (
 
 from sofism_lib import InputError, from_binned, from_events, read
 from sofism_lib.io import arrays
-from sofism_lib.io import binned as binned_module
+from sofism_lib.io import assemble as binned_module
 
 DIMS = ("repeat", "y", "x", "time", "detector")
 COUNTS = np.random.default_rng(0).poisson(0.1, (2, 1, 4, 5, 8, 25))

@@ -33,8 +33,7 @@ from lab_files import (
 )
 
 from sofism_lib import InputError, from_binned, from_events, read, reconstruct
-from sofism_lib.io.formats import ptu
-from sofism_lib.io.formats.spad23 import streams
+from sofism_lib.io.formats import ptu, spad23
 
 
 def markers(made):
@@ -82,7 +81,7 @@ def test_every_dialect_gives_the_same_photons(
     made = take(shape, frames, style=style, seed=seed, photons=15, **timing)
     truth = made.dwells(serpentine=serpentine)
     with pytest.MonkeyPatch.context() as patch:
-        for module in streams, ptu:
+        for module in spad23, ptu:
             patch.setattr(module, "CHUNK_RECORDS", chunk)
         for scan in dialects(tmp_path_factory.mktemp("scan"), made, serpentine):
             assert (scan.shape, scan.repeats, scan.layout.centre) == (shape, frames, 11)

@@ -18,7 +18,7 @@ from lab_files import (
 )
 
 from sofism_lib import InputError, read
-from sofism_lib.io.formats.spad23 import streams
+from sofism_lib.io.formats import spad23
 
 MADE = take()
 ROWS = spad_rows(MADE)
@@ -136,7 +136,7 @@ def test_a_doubtful_clock_at_a_point_is_noted(tmp_path):
 @pytest.mark.parametrize("form", [spad_binary, spad_text])
 @pytest.mark.parametrize("reach", [4, 10**6])
 def test_events_out_of_order(tmp_path, monkeypatch, form, reach):
-    monkeypatch.setattr(streams, "CHUNK_RECORDS", 500)
+    monkeypatch.setattr(spad23, "CHUNK_RECORDS", 500)
     made = take(photons=200)
     rows = spad_rows(made)
     for epoch in np.split(rows, np.flatnonzero(rows[:, 0] == 23))[1:]:
@@ -160,7 +160,7 @@ def test_events_on_the_wrong_side_of_a_wrap(tmp_path, monkeypatch, form, slip):
         span = slice(min(at, at + slip), max(at, at + slip) + 1)
         rows[span] = np.roll(rows[span], 1 if slip < 0 else -1, axis=0)
     for records in 64, 67, 10_000:
-        monkeypatch.setattr(streams, "CHUNK_RECORDS", records)
+        monkeypatch.setattr(spad23, "CHUNK_RECORDS", records)
         assert dwells_of(read(write(tmp_path / "a", form(rows)), clock_mhz=20)) == made.dwells()
 
 

@@ -17,7 +17,7 @@ from lab_files import (
 )
 
 from sofism_lib import InputError, correlate, from_binned, from_events, read
-from sofism_lib.io import binned as binned_module
+from sofism_lib.io import assemble as binned_module
 
 COUNTS = np.random.default_rng(0).poisson(0.3, (2, 1, 4, 5, 8, 25))
 STACK = np.random.default_rng(0).poisson(9, (7, 5, 6)).astype(np.uint16)

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 
-from sofism_lib._support.resources import NOTEBOOKS
+from sofism_lib._support.paths import NOTEBOOKS
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sofism_lib as sf
-from sofism_lib._support.resources import NOTEBOOKS
+from sofism_lib._support.paths import NOTEBOOKS
 from sofism_lib.paper.cells import random_cells
 
 SMALL = {"pixels": [12, 14], "repeats": 2}

@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import stats
 
 import sofism_lib as sf
-from sofism_lib._support.resources import NOTEBOOKS
+from sofism_lib._support.paths import NOTEBOOKS
 
 FIGURES = "1 2 2_conditions 3 3_zero_delay 4 4_controls 5 S1 S2 S3 S4 S5 S6"
 # An error is itself an estimate. A jackknife over eight stretches of time leaves it seven degrees

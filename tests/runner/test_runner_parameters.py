@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from sofism_lib import InputError
-from sofism_lib.runner.parameter_files import read_runs
-from sofism_lib.runner.parameters import checked, declared
+from sofism_lib.runner.parameters import checked, declared, read_runs
 
 TYPES = declared(
     """

@@ -14,7 +14,7 @@ from markdown_it import MarkdownIt
 from matplotlib.text import Text
 
 from sofism_lib import InputError, paper
-from sofism_lib._support.resources import NOTEBOOKS
+from sofism_lib._support.paths import NOTEBOOKS
 from sofism_lib.runner import Report
 from sofism_lib.runner.gallery import write_gallery
 

@@ -18,7 +18,7 @@ import psutil
 import pytest
 
 import sofism_lib as sf
-from sofism_lib._support import resources
+from sofism_lib._support import paths
 
 NOTEBOOK = """\
 # %% [markdown]
@@ -173,7 +173,7 @@ def test_reproduce_gathers_every_paper_notebook(tmp_path, monkeypatch):
     write(tmp_path / "notebooks/paper/a.py", "figS1")
     write(tmp_path / "notebooks/paper/b.py", "fig2")
     write(tmp_path / "out/a.failed.ipynb")
-    monkeypatch.setattr(resources, "NOTEBOOKS", tmp_path / "notebooks")
+    monkeypatch.setattr(paths, "NOTEBOOKS", tmp_path / "notebooks")
     sf.runner.reproduce("out", quick=True, seed=7)
     rows = pd.read_csv("out/results.csv")[["item", "notebook", "seed", "quantity"]]
     assert rows.to_numpy().tolist() == [["fig2", "b", 7, "quick"], ["figS1", "a", 7, "quick"]]
@@ -207,7 +207,7 @@ def test_an_interrupt_kills_the_kernels_and_leaves_earlier_results():
 
 
 @pytest.mark.parametrize(
-    "path", [p for p in resources.shipped_files() if p.suffix == ".py"], ids=lambda p: p.stem
+    "path", [p for p in paths.shipped_files() if p.suffix == ".py"], ids=lambda p: p.stem
 )
 def test_plain_papermill_sees_each_shipped_parameter(path):
     """It overlooks an annotation with a bar in it, and a line with a second equals sign."""

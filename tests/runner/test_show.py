@@ -12,7 +12,7 @@ from matplotlib.transforms import Bbox
 
 import sofism_lib as sf
 from sofism_lib._support import jupyter, progress
-from sofism_lib.plot import section, sheet
+from sofism_lib.plot import overview_page, section_viewer
 
 RELEASED = Path(__file__).resolve().parents[1] / "released" / "67518f3"
 
@@ -58,7 +58,7 @@ def test_a_warning_stands_once_in_a_cell_and_stays_with_its_result(tmp_path):
 def test_the_images_of_a_wide_scan_take_more_rows(shape, rows):
     image = xr.DataArray(np.ones(shape), {"y": np.arange(shape[0]), "x": np.arange(shape[1])})
     figure = Figure((10, 5.6))
-    boxes = [Bbox.from_bounds(*place) for place in sheet._places(figure, image, 5)]
+    boxes = [Bbox.from_bounds(*place) for place in overview_page._places(figure, image, 5)]
     assert len({box.y0 for box in boxes}) == rows
     assert all(box.count_overlaps(boxes) == 1 and box.x1 < 1 and box.y0 > 0.5 for box in boxes)
 
@@ -103,7 +103,7 @@ def test_a_section_starts_across_a_filament_and_its_profiles_follow(monkeypatch)
     ism = spot * np.exp(-(across**2) / 2 / 120**2)
     result = grid.assign(ism=ism, sofism=ism**2, counts=ism, used=True)
     given = {}
-    monkeypatch.setattr(section, "explore", lambda draw, **sliders: given.update(draw=draw))
+    monkeypatch.setattr(section_viewer, "explore", lambda draw, **sliders: given.update(draw=draw))
     sf.show_section(result)
 
     def profiles(**sliders):

@@ -7,7 +7,7 @@ import pytest
 
 import sofism_lib as sf
 from sofism_lib.scan import LINE_MARGIN
-from sofism_lib.simulate import microscope, sweep
+from sofism_lib.simulate import emission, microscope
 
 sim = sf.simulate
 SHAPE = (14, 20)
@@ -168,7 +168,7 @@ def test_a_ripple_is_not_locked_to_the_frames():
     ],
 )
 def test_files_and_lazy_blocks_hold_the_same_photons(tmp_path, monkeypatch, settings):
-    monkeypatch.setattr(sweep, "BLOCK_PHOTONS", 3000)
+    monkeypatch.setattr(emission, "BLOCK_PHOTONS", 3000)
     recipe = sim.recipe("commercial_confocal", **settings)
     made, read = sim.scan(recipe), sf.read(sim.write(tmp_path, recipe))
     for name in ("shape", "repeats", "dwell_ps", "step_nm", "stepped", "simulated"):

@@ -8,15 +8,22 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.read_events import FARTHEST_PS
+from ..._kernels.decoding import FARTHEST_PS
 from ..._support.errors import InputError
 from ...optics.layout import HEXAGONAL_ELEMENTS
 from ...scan import Scan
 from ..assemble import assemble
-from ..channels import find_array, tagged_layout
+from ..channels import (
+    MOST_PARTS,
+    Detectors,
+    find_array,
+    indices_among,
+    keys_of,
+    numbered,
+    tagged_layout,
+)
 from ..events import CHUNK_RECORDS, MARKER, ROLES, TICK, Bytes, Decoder, Events, Ints, index
 from ..files import HDF5_SIGNATURE, File, FirstPass, check_filters, open_hdf5
-from ..ids import MOST_PARTS, Detectors, keys_of, numbered, places_among
 from ..markers.grid import END_MARKERS
 from ..options import ReadOptions
 from . import Format, Kind
@@ -255,7 +262,7 @@ def _decode(
     with open_hdf5(header.file, _KIND) as root:
         group = root[header.group]
         exact = group["timestamps"][part] * header.tick_ps
-        places = places_among(known, _keys(header.file, group, part))
+        places = indices_among(known, _keys(header.file, group, part))
         if delay_ps.any():
             exact += group["nanotimes"][part] * delay_ps[places]
     time_ps = np.rint(exact.clip(-FARTHEST_PS, FARTHEST_PS))

@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._support.errors import InputError
-from ..._support.limits import check_limit
+from ..._support.errors import InputError, check_limit
 from ...scan import Scan
 from ..assemble import image_scan
 from ..files import File, FirstPass, damage_reported, quiet
-from ..options import ReadOptions
-from ..units import INCH_NM, length_nm
+from ..options import INCH_NM, ReadOptions, length_nm
 from . import Format, Kind
 
 if TYPE_CHECKING:

@@ -9,10 +9,8 @@ import xarray as xr
 from ... import imaging
 from ..._support.labels import steps
 from ...scan import Scan
-from ..cells import ideal_images, random_cells
-from ..checks import gap_peak, shift_errors
-from ..estimates import Estimate
-from ..scoring import Scores, published
+from ..cells import gap_peak, ideal_images, random_cells, shift_errors
+from ..scoring import Estimate, Scores, published
 from ..sources import noise_free
 
 _FOUND_WITHIN_PX = 0.5
@@ -100,10 +98,10 @@ def pixel_reassignment(
         report.add("figS2", name, typical, unit="pixels", note="Analytic model.")
 
     for axis, step in zip("yx", steps(data), strict=True):
-        place = {"detector": detector, "axis": axis}
-        known = None if truth is None else truth["shift"].sel(place) / step
+        position = {"detector": detector, "axis": axis}
+        known = None if truth is None else truth["shift"].sel(position) / step
         name = f"Shift of detector {detector} along {axis}"
-        report.add("figS2", name, shift.sel(place) / step, unit="pixels", truth=known)
+        report.add("figS2", name, shift.sel(position) / step, unit="pixels", truth=known)
     quantities = {
         "size": (f"Size against the {against} shifts", "%"),
         "distance": (f"Rms distance from the {against} shifts", "pixels"),

@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ... import imaging, plot, simulate
+from ..._engine.plan import plan_of
 from ...measure import stability
 from ...pipeline import correlate
-from ...plan import plan_of
 from ...scan import Scan
 from ..cells import random_cells, recipe_of
 from ..scoring import Scores, published

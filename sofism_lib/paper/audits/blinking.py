@@ -13,8 +13,7 @@ from ...measure import brightness
 from ...measure.decay import resampled_fit
 from ...scan import Scan
 from ..cells import recipe_of
-from ..estimates import Estimate, Fitted, early_signal, fit
-from ..scoring import Scores, published
+from ..scoring import Estimate, Fitted, Scores, early_signal, fit, published
 from ..sources import noise_free
 
 if TYPE_CHECKING:

@@ -13,14 +13,11 @@ from ... import plot, simulate
 from ...measure import judge
 from ...plot.style import ALL_TITLES
 from ...scan import Scan
-from ..cells import ideal_images, random_cells, reweighted
-from ..checks import background, filament_peak, shift_errors
-from ..estimates import Estimate
-from ..figures.controls import draw_backgrounds, draw_filaments
-from ..figures.curves import zero_line
+from ..cells import background, filament_peak, ideal_images, random_cells, reweighted, shift_errors
+from ..drawing import COLOURS
+from ..figures import draw_backgrounds, draw_filaments, zero_line
 from ..filaments import ClosePair, pairs_in
-from ..panels import COLOURS
-from ..scoring import Scores, published
+from ..scoring import Estimate, Scores, published
 from ..sections import DIPPING, Section, bare_dips, corner, dips
 from ..sources import noise_free
 

@@ -7,17 +7,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ... import imaging, plot, simulate
+from ..._engine.plan import plan_of
 from ...measure import fwhm
 from ...pipeline import correlate
-from ...plan import plan_of
 from ...scan import Scan
-from ...simulate.psfs import ism_in_focus
+from ...simulate.optics import ism_in_focus
 from ..cells import STEPS, ideal_images, random_cells, recipe_of, reweighted, widths, with_gains
-from ..estimates import Estimate
 from ..figures import gain_table
-from ..places import lone_sections
-from ..scoring import Scores, published
-from ..sections import Section
+from ..scoring import Estimate, Scores, published
+from ..sections import Section, lone_sections
 from ..sources import noise_free
 
 _QUANTITIES = {

@@ -1,0 +1,241 @@
+"""Whether to believe a SOFISM image: is there blinking, how strong, and how long to scan."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from .._engine.plan import ROUNDING
+from .._support.errors import InputError
+from .._support.labels import in_order, lattice
+from ..imaging.otsu_mask import feature_mask
+from ..imaging.psf import spot_sigma
+from ..settings import PAPER_DELAY_US
+from .oscillations import OscillationPart, oscillation_part
+
+BLINKING, NO_BLINKING = "blinking", "no blinking"  # as results store the verdict
+SIGNIFICANT = 3.0  # standard errors
+# A triplet's blinking drowns in the noise of the later delays, so it gets a second, stricter test.
+_FAST_US, _FAST_SIGNIFICANT = 10.0, 6.0
+_FEWEST_BLOCKS = 4  # fewer give no error worth the name
+_UNCERTAINTY = 0.2  # an artefact changes from one pixel to the next, so its part is only this sure
+# Of the mean light's product: what a sweep's jitter of 2 nm, or a saturated detector, can fake.
+_JITTER_FLOOR = 1e-4
+_IN_LINE = 0.75  # pitches along x, within which a pair's signal does not feel the beam's motion
+_NEAR, _FAR = 0.25, 0.6  # quantiles of the distance between a pair's detectors
+_TELLING = 0.8  # far pairs must be due less than this share of the near ones' blinking
+_COMMON = 0.4  # the signal is common if it falls off by less than this share of what is due
+_TINY = 1e-300
+
+
+class Blinking(NamedTuple):
+    """The test for blinking, on the cross-correlation summed over the tested delays."""
+
+    signal: float
+    error: float
+    hum: OscillationPart
+    common: bool  # far pairs correlate as well as near ones
+    # Under a sweep: the most that a changing sample can have faked, and the error of the rest.
+    change: float = 0.0
+    error_without_change: float = 0.0
+
+    @property
+    def significance(self) -> float:
+        hum = max(self.hum.signal, 0)
+        doubt = self.hum.error + _UNCERTAINTY * max(self.change, 0)
+        whole = (self.signal - hum) / max(np.hypot(self.error, doubt), _TINY)
+        if self.change <= 0:
+            return float(whole)
+        rest = (self.signal - hum - self.change) / np.hypot(self.error_without_change, doubt)
+        return float(min(whole, rest))
+
+    @property
+    def found(self) -> bool:
+        return self.significance > SIGNIFICANT and not self.common
+
+
+def judge(result: xr.Dataset) -> dict[str, Any]:
+    """Say whether a sample blinks, and how noisy its image is.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `correlate` or `reconstruct`.
+
+    Returns
+    -------
+    dict
+        `verdict` is "blinking" or "no blinking". `significance` is the cross-correlation summed
+        to 180 µs (to 10 µs for a dye that shows only there), less any hum's part, in standard
+        errors. With an image, `snr` is the mean of `sofism` over the root-mean-square of its
+        error, inside the ISM image's Otsu mask.
+    """
+    result = in_order(result)
+    blinking = blinking_in(result)
+    found: dict[str, Any] = {
+        "verdict": BLINKING if blinking.found else NO_BLINKING,
+        "significance": blinking.significance,
+    }
+    if "sofism" in result:
+        found["snr"] = image_snr(result)
+    return found
+
+
+def blinking_in(data: xr.Dataset) -> Blinking:
+    """Test data that are in order."""
+    if "correlation_blocks" not in data:
+        raise InputError(
+            "These data hold no cross-correlation to judge. That needs two detectors, and photons "
+            "with their times."
+        )
+    # The delays are fixed: one that was chosen to look best would flatter.
+    usual = _summed_to(PAPER_DELAY_US, data)
+    if usual.significance > SIGNIFICANT:
+        return usual
+    fast = _summed_to(_FAST_US, data)
+    return fast if fast.significance > _FAST_SIGNIFICANT else usual
+
+
+def _summed_to(last_us: float, data: xr.Dataset) -> Blinking:
+    delay_us = data["delay"].values
+    last_us = min(last_us, data["correlation"].attrs.get("crossing_us", np.inf))
+    tested = (delay_us > 0) & (delay_us <= max(last_us, delay_us[1]) + ROUNDING)
+    hum = oscillation_part(data, delay_us[tested])
+    blocks = data["correlation_blocks"].values[:, tested] @ hum.weights
+    found = Blinking(float(blocks.mean()), _error_of_mean(blocks), hum, _common_to_all_pairs(data))
+    if "change_blocks" not in data:
+        return found
+    change = data["change_blocks"].values[:, tested] @ hum.weights
+    floor = _JITTER_FLOOR * float(data["mean_product"]) * hum.weights.sum()
+    return found._replace(
+        error=float(np.hypot(found.error, floor)),
+        change=float(change.mean()),
+        error_without_change=float(np.hypot(_error_of_mean(blocks - change), floor)),
+    )
+
+
+def _error_of_mean(blocks: NDArray[np.float64]) -> float:
+    if blocks.size < _FEWEST_BLOCKS:
+        return np.inf
+    # With few blocks the error is itself uncertain; this widens it as Student's t does.
+    freedom = blocks.size - 1
+    widen = 1 + (SIGNIFICANT**2 + 1) / (4 * freedom) + 12 / freedom**2
+    return float(blocks.std(ddof=1) / np.sqrt(blocks.size) * widen)
+
+
+def _common_to_all_pairs(result: xr.Dataset) -> bool:
+    """Return whether far pairs correlate as well as near ones, as under a flickering laser.
+
+    Far pairs see different emitters of an extended sample, so they share less of its blinking
+    than of its light. Among lone emitters the two cannot be told apart, and the answer is no.
+    """
+    positions = lattice(result)
+    if "pair_signal" not in result or positions is None:
+        return False
+    used, totals = result["used"].values, result["counts"].sum(["y", "x"]).values.astype(float)
+    if (sigma := spot_sigma(positions[used], totals[used])) is None:
+        return False
+    i = result.indexes["detector"].get_indexer(result["pair_first"])
+    j = result.indexes["detector"].get_indexer(result["pair_second"])
+    apart = np.hypot(*(positions[i] - positions[j]).T)
+    # What two detectors share of one emitter, with Gaussian PSFs that are alike.
+    blinking = totals[i] * totals[j] * np.exp(-((apart / sigma) ** 2) / 4)
+
+    def per_intensity(pairs: NDArray[np.bool_], values: NDArray[np.float64]) -> Any:
+        return values[pairs].sum(0) / max(result["pair_light"].values[pairs].sum(), _TINY)
+
+    fair = _across_the_scan_line(result, positions, positions[i] - positions[j])
+    if not fair.any():
+        return False
+    near = fair & (apart <= np.quantile(apart[fair], _NEAR))
+    far = fair & (apart >= np.quantile(apart[fair], _FAR))
+    signal = result["pair_signal"].values  # (pair, stretch)
+    due_share = per_intensity(far, blinking) / per_intensity(near, blinking)
+    due_fall = (1 - due_share) * per_intensity(near, signal)
+    fall = per_intensity(near, signal) - per_intensity(far, signal)
+    short = due_fall - fall
+    is_clear = short.sum() > SIGNIFICANT * short.std(ddof=1) * np.sqrt(short.size)
+    return bool(due_share < _TELLING and fall.sum() < _COMMON * due_fall.sum() and is_clear)
+
+
+def _across_the_scan_line(
+    result: xr.Dataset, positions: NDArray[np.float64], offsets: NDArray[np.float64]
+) -> NDArray[np.bool_]:
+    """Mark the pairs that a sweep does not favour: it hands an emitter on to detectors along x."""
+    if "change" not in result:
+        return np.ones(len(offsets), bool)
+    used = result["used"].values
+    centred = positions[used] - positions[used].mean(0)
+    along = np.linalg.lstsq(centred, result["shift"].sel(axis="x").values[used])[0]
+    return abs(offsets @ along) < _IN_LINE * np.linalg.norm(along)
+
+
+def image_snr(result: xr.Dataset) -> float:
+    """Return the signal-to-noise ratio of a pixel on the features of a result in order."""
+    inside = feature_mask(result["ism"]).values
+    noise = np.sqrt(np.mean(result["sofism_error"].values[inside] ** 2))
+    snr = result["sofism"].values[inside].mean() / max(noise, _TINY)
+    # A third cumulant's sign tells only whether the dye is mostly on or mostly off.
+    return float(abs(snr) if result.attrs.get("order") == 3 else snr)
+
+
+def brightness(data: xr.Dataset) -> xr.DataArray:
+    """Return each repeat's photons as a share of the first's, over the pixels that both have.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From `correlate` or `reconstruct`.
+
+    Returns
+    -------
+    xarray.DataArray (repeat,)
+        NaN for a repeat that has no lit pixel in common with the first.
+    """
+    if "frames" not in data:
+        raise InputError("These data have no time axis, and so no repeats to compare.")
+    labelled = in_order(data["frames"], "repeat")
+    frames = labelled.values.reshape(len(labelled), -1)
+    first = frames[np.isfinite(frames).any(1).argmax()]
+    both = np.isfinite(frames) & np.isfinite(first)
+    own = np.where(both, frames, 0).sum(1, dtype=float)
+    before = np.where(both, first, 0).sum(1, dtype=float)
+    share = np.divide(own, before, out=np.full(own.size, np.nan), where=before > 0)
+    if "pooled" in data:
+        sizes = in_order(data["pooled"]).values
+        share *= sizes[0] / sizes
+    return xr.DataArray(share, {"repeat": labelled["repeat"]}, "repeat", "brightness")
+
+
+def repeats_needed(result: xr.Dataset, snr: float) -> float:
+    """Return how many repeats would bring the image's signal-to-noise ratio to `snr`.
+
+    Signal and noise are both taken to fade at the measured rate of bleaching, so each repeat adds
+    less than the last. The answer is infinite if there is no blinking, or if the sample would
+    bleach first.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `reconstruct`.
+    snr : float
+        The ratio to reach, for one pixel on the features.
+    """
+    if "sofism" not in result:
+        raise InputError(
+            "These data hold no SOFISM image, and so no signal-to-noise ratio to go on from. "
+            "Pass a result of reconstruct, not of correlate."
+        )
+    result = in_order(result)
+    reached = image_snr(result)
+    if not blinking_in(result).found or reached <= 0:
+        return np.inf
+    left = brightness(result).dropna("repeat")
+    left = left[left > 0]
+    fade = -np.polyfit(left["repeat"], np.log(left), 1)[0] if left.size > 1 else 0.0
+    fade = max(fade, 1e-9) / 2  # next to none stands for none, where the formula is 0 / 0
+    # (Σ qʳ)² / Σ q²ʳ over n repeats is proportional to tanh(n · fade).
+    taken = int(result["pooled"].sum()) if "pooled" in result else result.sizes["repeat"]
+    needed = np.tanh(taken * fade) * (snr / reached) ** 2
+    return float(np.ceil(np.arctanh(needed) / fade - ROUNDING)) if needed < 1 else np.inf

@@ -1,0 +1,1 @@
+"""Continuous scanning: photons are correlated along each line, and not within each dwell."""

@@ -1,0 +1,264 @@
+"""The second pass over a continuous scan's lines: the images, and each pair's own.
+
+Each product of two bins goes to the pixel midway between them. Two displaced Gaussians multiply to
+one of the same width there, so the resolution holds, and only the signal falls with the distance.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels import line_correlation as kernels
+from ..._kernels.bicubic import Strip
+from ..._kernels.line_correlation import Frames, Terms, Window
+from ..._kernels.pair_sums import TIME_BLOCKS
+from ..._kernels.photon_pairs import LANES, padded
+from ..._support.workers import batches, ordered_map
+from ...scan import Scan
+from ..dwell_correlation import Weights
+from ..image_sums import Marks, Setup, Sums
+from ..interpolation import midpoints, move, rows_reached, spread
+from ..plan import Timing
+from . import lines
+from .lines import frames_of, line_starts, pixel_of_bins, stacked
+
+Array = NDArray[Any]
+
+_HELD_PHOTONS = 25_000_000  # of frames that are correlated together, at 5 bytes each
+_SAME_POSITION_PX = 0.25  # frames that drifted less than this apart are moved together
+_ROWS = 8  # for one worker at a time
+
+
+def gather_lines(scan: Scan, setup: Setup, counts: Array) -> Sums:
+    """Form the images of a swept scan, whose used detectors have `counts` (detector, y, x)."""
+    timing, visits = setup.timing, np.maximum(scan.visits, 1)
+    parts = TIME_BLOCKS if timing.highpass_hz else _time_block_count(scan)
+    ism = _Counts(scan, setup, parts)
+    frames = ism.watch(frames_of(scan, timing, setup.used, "reassigning"))
+    job = _Job(setup, lines.dead_time_gain(counts, scan.visits, timing))
+    runs = _filtered(scan, job, frames) if timing.highpass_hz else _grouped(scan, job, frames)
+
+    sofism, signal = np.zeros((*scan.shape, TIME_BLOCKS)), np.zeros(())
+    for correlate_row, drift_px in runs:
+        work = partial(job.run, correlate_row, drift_px)
+        bands = list(batches(scan.shape[0], _ROWS))
+        for rows, strip, by_pair in ordered_map(work, bands, "pairs", local=True):
+            sofism[rows] += strip
+            signal = signal + by_pair
+    sofism = np.moveaxis(sofism, -1, 0)[:parts]
+    rates = counts / visits * (scan.shape[1] / timing.bins)
+    intensity = np.einsum("iyx,jyx->ij", rates * setup.mask, rates)
+    clsm, stretches = ism.images()
+    return Sums(
+        clsm, stretches, sofism, parts * sofism.var(0, ddof=1), signal[:, :parts], intensity
+    )
+
+
+def line_pairs(scan: Scan, timing: Timing, used: Marks, counts: Array, lasts: Array) -> Array:
+    """Return each pair's image, summed from one bin to each of `lasts`, as (y, x, pair, last).
+
+    `counts` (detector, y, x) are those of the used detectors.
+    """
+    width, still = len(counts), np.zeros((scan.repeats, 2))
+    everywhere = np.ones(scan.shape, bool)
+    setup = Setup(timing, Weights(lasts[-1]), 2, used, np.zeros((width, 2)), still, everywhere)
+    job = _Job(setup, lines.dead_time_gain(counts, scan.visits, timing))
+    frames = frames_of(scan, timing, used, "correlating")
+    out = np.zeros((*scan.shape, width * (width - 1) // 2, len(lasts)), np.float32)
+
+    def add_band(correlate_row: RowCorrelator, band: slice) -> None:
+        for n, last in enumerate(lasts):
+            for row, pairs in job.pairs(correlate_row, band, Weights(last)):
+                out[row, :, :, n] += pairs.sum(-1)
+
+    bands = list(batches(scan.shape[0], _ROWS))
+    for correlate_row, _ in (_filtered if timing.highpass_hz else _grouped)(scan, job, frames):
+        list(ordered_map(partial(add_band, correlate_row), bands, "pairs", local=True))
+    return out
+
+
+def _window(weights: Weights) -> Window:
+    decays = list(weights.decays or [(1.0, np.inf)])
+    if len(decays) % 2:
+        decays.append((0.0, np.inf))
+    scales, times = np.array(decays).T.copy()
+    lowest = -100  # keeps clear of denormal numbers, which are slow
+    return Window(
+        scales, np.exp(np.maximum(-np.outer(1 / times, range(weights.delays + 1)), lowest))
+    )
+
+
+# Adds one row's products, under a window of delays, to an array (stretch, x, i, j).
+RowCorrelator = Callable[[int, Window, Array], None]
+
+
+class _Job(NamedTuple):
+    setup: Setup
+    gain: Array  # (y, x, used detector)
+
+    def pairs(
+        self, correlate_row: RowCorrelator, band: slice, weights: Weights
+    ) -> Iterator[tuple[int, Array]]:
+        """Yield each row with its sums (x, pair, stretch), in an array that the next row reuses."""
+        _, nx, width = self.gain.shape
+        ordered = np.zeros((TIME_BLOCKS, nx, width, padded(width, LANES)))
+        pairs = np.empty((nx, width * (width - 1) // 2, TIME_BLOCKS))
+        window, scale = _window(weights), self._per_product(nx, weights)
+        for row in range(band.start, band.stop):
+            correlate_row(row, window, ordered)
+            kernels.both_orders(ordered, scale, pairs)
+            yield row, pairs
+
+    def run(self, correlate_row: RowCorrelator, drift_px: Array, band: slice) -> tuple[Any, ...]:
+        """Correlate some rows, and spread their pairs onto a strip of the image."""
+        ny, nx, _ = self.gain.shape
+        moves = midpoints(self.setup.shift_px) + drift_px
+        pixels = np.arange(band.start * nx, band.stop * nx).reshape(-1, nx)
+        rows = rows_reached(pixels, moves, (ny, nx))
+        slot = np.arange((rows.stop - rows.start) * nx).reshape(-1, nx)
+        out, signal = np.zeros((slot.size, 1, TIME_BLOCKS)), np.zeros((len(moves), TIME_BLOCKS))
+        for row, pairs in self.pairs(correlate_row, band, self.setup.weights):
+            pixel = pixels[row - band.start]
+            signal += np.einsum("x,xpk->pk", self.setup.mask[row].astype(float), pairs)
+            one_image = np.zeros(len(moves), np.int64)
+            spread(pairs, pixel, np.ones(nx), moves, one_image, Strip(rows.start, ny, slot), out)
+        return rows, out.reshape(-1, nx, TIME_BLOCKS), signal
+
+    def _per_product(self, nx: int, weights: Weights) -> Array:
+        """Return what turns each pixel's sum into a mean. A line's ends lack the longer delays."""
+        weight, per_pixel = weights.values(np.inf), self.setup.timing.bins // nx
+        from_end = np.arange(1, weight.size + 1) / 2  # in bins: no midpoint lies nearer to an end
+        left = np.arange(min(nx, weight.size // per_pixel + 1))[:, None] * per_pixel
+        lacking = np.zeros(nx)
+        lacking[: len(left)] = np.clip(from_end - left, 0, per_pixel) @ weight / weight.sum()
+        return 1 / (per_pixel - lacking - lacking[::-1])
+
+
+def _filtered(
+    scan: Scan, job: _Job, frames: Iterator[tuple[int, Frames]]
+) -> Iterator[tuple[RowCorrelator, Array]]:
+    """Yield each frame of a slow sweep, with its drift."""
+    timing, nx = job.setup.timing, scan.shape[1]
+    phase = (np.arange(timing.bins // nx) + 0.5) / (timing.bins // nx)
+    # Each stretch is an eighth of a pixel's time, in pieces as long as can be, early and late.
+    rank = np.argsort(np.argsort(np.arange(scan.repeats) % TIME_BLOCKS, kind="stable"))
+
+    def correlate_row(
+        frame: Frames, time_block_of: Array, row: int, window: Window, out: Array
+    ) -> None:
+        if frame.stop[0, row] > frame.first[0, row]:
+            trace = np.zeros((timing.bins, out.shape[3]))
+            trace[:, : out.shape[2]] = lines.filtered_line(frame, row, timing, job.gain[row]).T
+            lit, tails = np.ones(timing.bins, bool), np.empty((timing.bins, 2 * LANES))
+            share = 1 / scan.visits[row, 0]
+            kernels.add_pairs(trace, lit, share, time_block_of, window, tails, out)
+
+    for number, frame in frames:
+        time_block_of = (TIME_BLOCKS * (rank[number] + phase) / scan.repeats).astype(np.int64)
+        yield partial(correlate_row, frame, time_block_of), job.setup.drift_px[number]
+
+
+def _groups(scan: Scan) -> list[NDArray[np.int64]]:
+    return lines.frame_groups(lines.whole_frames(line_starts(scan)[1]))
+
+
+def _time_block_count(scan: Scan) -> int:
+    return min(sum(group.size - 2 for group in _groups(scan)), TIME_BLOCKS)
+
+
+def _group_terms(
+    groups: list[NDArray[np.int64]], number: int, group: lines.Group
+) -> tuple[Array, Array, Array]:
+    """Return one group's terms: their weights over its frames, their shares and their stretches."""
+    if sum(map(len, groups)) >= lines.MANY_FRAMES:
+        terms, kept, _ = group.sparse_terms()
+        # To and fro, so that every stretch gets early and late groups alike.
+        turn, position = divmod(number, TIME_BLOCKS)
+        time_block = TIME_BLOCKS - 1 - position if turn % 2 else position
+        return terms.mix, kept / len(groups), np.full(kept.size, time_block)
+    # Too few groups for that: each δI_k is an independent estimate too, if a costlier one.
+    ends = np.cumsum([0, *(len(frames) - 2 for frames in groups)])
+    dealt = np.arange(ends[-1]) % TIME_BLOCKS
+    own, sizes = dealt[ends[number] : ends[number + 1]], np.bincount(dealt)
+    shares = 1 / (sizes.size * sizes[own])
+    mix = np.vstack([group.weights[2:], group.weights[0]])
+    return mix, np.append(shares, shares @ group.owed[2:]), np.append(own, number % sizes.size)
+
+
+def _grouped(
+    scan: Scan, job: _Job, frames: Iterator[tuple[int, Frames]]
+) -> Iterator[tuple[RowCorrelator, Array]]:
+    """Yield runs of groups of a fast sweep that lie in one place, each with its drift."""
+    groups = _groups(scan)
+    drifts_px = np.array([job.setup.drift_px[group].mean(0) for group in groups])
+    wanted = set(np.concatenate(groups).tolist())
+    whole = (frame for number, frame in frames if number in wanted)
+    held: list[Frames] = []
+    terms: list[tuple[int, Array, float, int]] = []
+    first = 0
+    for number, group in enumerate(groups):
+        own = [next(whole) for _ in group]
+        found = _group_terms(groups, number, lines.Group.of(own))
+        terms += [(len(held), *term) for term in zip(*found, strict=True)]
+        held += own
+        is_last = number + 1 == len(groups)
+        is_full = sum(frame.bin.size for frame in held) > _HELD_PHOTONS
+        if is_last or is_full or _apart(drifts_px[first], drifts_px[number + 1]):
+            yield _correlator(job, stacked(held), terms), drifts_px[first : number + 1].mean(0)
+            held, terms, first = [], [], number + 1
+    list(whole)  # frames that lack some rows still count for CLSM and ISM
+
+
+def _correlator(job: _Job, frames: Frames, terms: list[tuple[Any, ...]]) -> RowCorrelator:
+    # Stretch by stretch, so that what is added to stays in the cache.
+    starts, mixes, shares, stretches = zip(*sorted(terms, key=lambda term: term[3]), strict=True)
+    longest = max(map(len, mixes))
+    mix = np.array([np.append(weights, np.zeros(longest - len(weights))) for weights in mixes])
+    how = Terms(np.array(starts), mix), np.array(shares), np.array(stretches)
+    per_pixel = job.setup.timing.bins // job.gain.shape[1]
+
+    def correlate_row(row: int, window: Window, out: Array) -> None:
+        kernels.row_pairs(frames, row, *how, job.gain[row].repeat(per_pixel, 0), window, out)
+
+    return correlate_row
+
+
+def _apart(one_px: Array, other_px: Array) -> bool:
+    return bool(np.abs(one_px - other_px).max() > _SAME_POSITION_PX)
+
+
+class _Counts:
+    """CLSM and ISM, added up as the frames go by. Chance deals the photons into stretches."""
+
+    def __init__(self, scan: Scan, setup: Setup, parts: int) -> None:
+        self.setup, self.evened = setup, scan.repeats / np.maximum(scan.visits, 1)
+        self.counts = np.zeros((*scan.shape, setup.used.sum(), parts), np.uint32)
+        self.clsm, self.ism = np.zeros(scan.shape), np.zeros((parts, *scan.shape))
+        self.waiting: list[int] = []
+
+    def watch(self, frames: Iterator[tuple[int, Frames]]) -> Iterator[tuple[int, Frames]]:
+        pixel_of = pixel_of_bins(self.setup.timing, self.clsm.shape[1])
+        for number, frame in frames:
+            if self.waiting and _apart(*self.setup.drift_px[[self.waiting[0], number]]):
+                self._move_back()
+            kernels.tally(frame, pixel_of, number, self.counts)
+            self.waiting.append(number)
+            yield number, frame
+
+    def _move_back(self) -> None:
+        drift_px = self.setup.drift_px[self.waiting].mean(0, keepdims=True)
+        summed = np.zeros(self.clsm.shape)
+        for n, shift_px in enumerate(self.setup.shift_px + drift_px):
+            own = np.moveaxis(self.counts[:, :, n], -1, 0) * self.evened
+            self.ism += move(own, np.tile(shift_px, (len(own), 1)))
+            summed += own.sum(0)
+        self.clsm += move(summed[None], drift_px)[0]
+        self.counts[:], self.waiting = 0, []
+
+    def images(self) -> tuple[Array, Array]:
+        """Return CLSM, and ISM in its stretches."""
+        self._move_back()
+        return self.clsm, self.ism

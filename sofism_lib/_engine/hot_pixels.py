@@ -1,0 +1,141 @@
+"""Which detectors take part: corners, hot pixels and dead elements are left out."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from .._support.errors import Fault, InputError
+from ..scan import Scan
+from ..settings import Settings
+
+Array = NDArray[Any]
+Marks = NDArray[np.bool_]
+
+_DEAD_RATIO = 0.005  # of the median detector's counts
+_PLENTY = 100  # counts; where the median detector has fewer, none at all is no sign of death
+_FEWEST_TO_COMPARE = 5  # detectors; among fewer, nothing says which floor is the ordinary one
+_FEWEST_FOR_A_SPOT = 13  # detectors: over twice the spot's six parameters
+_DARK_SHARE = 0.1  # of the image
+_LIT = 5.0  # standard errors by which a detector's signal stands above its floor
+_CLEAR = 6.0  # the same, for a hot floor above the expected one
+_HOT_CPS = 150.0  # ordinary dark counts differ by less
+# By how much a hot floor passes what is expected of it. All were found by trial.
+_OVER_THE_SPOT = 1.35
+_OVER_THE_SPOT_IF_NOWHERE_DARK = 2.2  # there the spot's own shape can mislead
+_OVER_THE_OTHERS = 2.0
+_OVER_ITS_SIGNAL = 1.15
+_BRIGHTEST_OVER_THE_NEXT = 2.5  # what a sound detector may reach where nothing is dark
+_FEWEST_KEPT = 0.75  # share of the elements that the spot must still go through
+
+
+def choose_detectors(scan: Scan, counts: Array, settings: Settings) -> tuple[Marks, list[str]]:
+    """Return which detectors to use, given counts (detector, y, x), and notes on the choice."""
+    ids = np.array(scan.layout.ids)
+    for name, named in (("exclude", settings.exclude), ("detectors", settings.detectors)):
+        if unknown := sorted(set(named or ()) - set(scan.layout.ids)):
+            raise InputError(
+                f"{scan.name}: {name} names detector {_list(unknown)}, but the detectors here "
+                f"are {_list(ids)}. Choose among those."
+            )
+    notes: list[str] = []
+    if settings.detectors is not None:
+        used = np.isin(ids, settings.detectors)
+    else:
+        used = ~np.isin(ids, scan.layout.corners)
+        dead = _find_dead(counts)
+        faults = {"hot": _find_hot(scan, counts, dead), "dead": dead}
+        for fault, found in faults.items():
+            if (found & used).any():
+                note = f"Left out as {fault}: detector {_list(ids[found & used])}."
+                # A hot pixel or two are usual in a sound array.
+                notes.append(Fault(note) if found is dead else note)
+            used &= ~found
+    used &= ~np.isin(ids, settings.exclude)
+    if not used.any():
+        raise InputError(f"{scan.name}: no detector is left. Shorten exclude, or name detectors.")
+    return used, notes
+
+
+def _list(numbers: Iterable[int]) -> str:
+    return ", ".join(map(str, numbers))
+
+
+def _find_dead(counts: Array) -> Marks:
+    """Mark the detectors that count next to nothing where the others count plenty."""
+    totals = counts.sum((1, 2), dtype=float)
+    usual = np.median(totals)
+    return (totals <= _DEAD_RATIO * usual) & (usual > _PLENTY)
+
+
+def _find_hot(scan: Scan, counts: Array, dead: Marks) -> Marks:
+    """Mark the detectors that count too much where the sample is darkest.
+
+    A hot pixel adds the same rate everywhere. Under a bright sample its total looks ordinary,
+    but not its floor.
+    """
+    hot, live = np.zeros(len(counts), bool), np.flatnonzero(~dead)
+    scanned = scan.visits > 0
+    if live.size < _FEWEST_TO_COMPARE or not scanned.any():
+        return hot
+    rates = counts[live] / np.maximum(scan.visits, 1)
+    dark = _darkest_patch(rates, scanned)
+    dark_dwells = scan.visits[dark].sum()
+    floor = counts[live][:, dark].sum(1, dtype=float)
+    signal = rates[:, scanned].mean(1) * dark_dwells - floor
+
+    # A healthy floor follows the detector's signal, or is as flat or as smooth as haze.
+    lit = signal > _LIT * np.sqrt(np.abs(floor) + 1)
+    has_dark_region = lit.sum() > live.size / 2
+    following = np.median(floor[lit] / signal[lit]) * signal if has_dark_region else 0.0
+    if scan.layout.positions is not None and live.size >= _FEWEST_FOR_A_SPOT:
+        ratio = _OVER_THE_SPOT if has_dark_region else _OVER_THE_SPOT_IF_NOWHERE_DARK
+        expected = _smooth_spot(scan.layout.positions[live], floor, ratio)
+    else:
+        ratio = _OVER_THE_OTHERS
+        second = np.sort(floor)[-2]
+        flat = np.median(floor) if has_dark_region else _BRIGHTEST_OVER_THE_NEXT * second
+        expected = np.maximum(following, flat)
+
+    ordinary_excess = _HOT_CPS * dark_dwells * scan.dwell_ps * 1e-12
+    clear = floor - expected > ordinary_excess + _CLEAR * np.sqrt(abs(expected) + 1)
+    hot[live] = clear & (floor > ratio * expected) & (floor > _OVER_ITS_SIGNAL * following)
+    return hot
+
+
+def _darkest_patch(rates: Array, scanned: Marks) -> Marks:
+    """Mark the largest patch of dark pixels (y, x), given rates (detector, y, x)."""
+    # The square root keeps the brightest detectors, or a hot one, from deciding alone.
+    intensity = ndimage.gaussian_filter(np.sqrt(np.abs(rates)).sum(0), 1.5, mode="nearest")
+    dark = scanned & (intensity <= np.quantile(intensity[scanned], _DARK_SHARE))
+    # One patch only: dark pixels on both sides of a feature would make a spot with two humps.
+    patches = ndimage.label(dark, np.ones((3, 3)))[0]
+    return patches == np.bincount(patches[dark]).argmax()
+
+
+def _smooth_spot(positions: Array, counts: Array, ratio: float) -> Array:
+    """Fit an elliptical Gaussian to the counts, leaving out those that miss it by `ratio`."""
+    y, x = positions.T
+    terms = np.column_stack([np.ones(y.size), y, x, y * y, x * x, y * x])
+    level = np.log(np.abs(counts) + 3)  # the offset tames the logarithm of a few counts
+    kept = np.ones(y.size, bool)
+    while True:
+        projection = terms @ np.linalg.pinv(terms * kept[:, None])
+        fit = projection @ level
+        residual = np.where(kept, np.abs(level - fit), 0)
+        # How far each element lies from a fit through the others alone.
+        miss = residual / np.maximum(1 - np.diag(projection), 0.05)
+        worst = np.argmax(miss * residual)
+        if miss[worst] < np.log(ratio) or kept.sum() <= _FEWEST_KEPT * y.size:
+            return np.exp(fit)
+        kept[worst] = False
+
+
+def central_detector(scan: Scan, counts: Array, used: Marks) -> int:
+    """Return the id of the array's centre, or of the brightest used detector in its place."""
+    ids = np.array(scan.layout.ids)
+    if scan.layout.centre is not None and scan.layout.centre in ids[used]:
+        return scan.layout.centre
+    return int(ids[used][counts[used].sum((1, 2)).argmax()])

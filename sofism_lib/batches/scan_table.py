@@ -1,0 +1,150 @@
+"""`scans.csv`: one row for each scan."""
+
+import math
+from collections import Counter
+from html import escape
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+import xarray as xr
+
+from .._support.errors import InputError
+from .._support.labels import length_unit
+from .._support.output import Row, columns_of, read_csv
+from .._support.records import read_text
+
+TABLE = "scans.csv"
+DONE, FAILED, PENDING = "done", "failed", "pending"
+BETWEEN_WARNINGS = " • "
+FIGURES = (
+    *("significance", "snr", "repeats", "repeats_needed", "max_delay_us"),
+    *("ism_resolution", "sofism_resolution", "psf_fwhm_nm", "haze_share"),
+    *("drift_corrected", "simulated"),
+)
+WORDS = ("verdict", "restored_from", "part")
+_ALWAYS = ("name", "path", "status")
+COLUMNS = (*_ALWAYS, "verdict", *FIGURES, "length_unit", *WORDS[1:], "warnings")
+
+
+def read_table(home: Path) -> list[Row]:
+    """Return the rows of the table in the folder `home`, if it has one."""
+    rows = read_csv(home / TABLE, _ALWAYS)
+    return [dict.fromkeys(COLUMNS, "") | row for row in rows if row["name"]]
+
+
+def bare_row(name: str, place: str, status: str, warning: str = "") -> Row:
+    """Return the row of a scan that has no result."""
+    row = {"name": name, "path": place, "status": status, "warnings": " ".join(warning.split())}
+    return dict.fromkeys(COLUMNS, "") | row
+
+
+def row_of(name: str, place: str, result: xr.Dataset) -> Row:
+    """Return a result's row. A figure that it lacks, or that is not finite, stays empty."""
+    row = bare_row(name, place, DONE)
+    for figure in FIGURES:
+        number = result.attrs.get(figure, "")  # a setting that was never given or found is ""
+        if not isinstance(number, str) and math.isfinite(number):
+            row[figure] = f"{number:.7g}"
+    row |= {word: result.attrs.get(word, "") for word in WORDS}
+    row["length_unit"] = length_unit(result)
+    row["warnings"] = BETWEEN_WARNINGS.join(result.attrs["warnings"].splitlines())
+    return row
+
+
+def as_frame(rows: list[Row]) -> pd.DataFrame:
+    """Return the rows with their figures as numbers."""
+    frame = pd.DataFrame(rows, columns=columns_of(rows, COLUMNS))
+    return frame.assign(**{name: pd.to_numeric(frame[name], errors="coerce") for name in FIGURES})
+
+
+# --- `index.html`: a batch at a glance. It needs no network, and runs no script.
+
+PAGE = "index.html"
+_OPENING = '<!DOCTYPE html>\n<html lang="en"><head><meta name="generator" content="sofism batch">'
+_HEAD = """<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1"><title>Scans</title>
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; font-size: 0.9rem }
+th, td { border-bottom: 1px solid #ddd; padding: 0.25rem 0.8rem; text-align: right }
+th:nth-child(-n + 2), td:nth-child(-n + 2) { text-align: left }
+section { border-top: 1px solid #ddd; margin-top: 2rem; overflow-wrap: anywhere }
+h2 { margin-bottom: 0 }
+img { width: 100%; aspect-ratio: 13 / 6.6; object-fit: contain }
+.failed { color: #b3261e }
+.about { color: #555; font-size: 0.85rem; margin: 0 }
+</style></head><body>"""
+_FIGURES = {
+    "significance": "Standard errors",
+    "snr": "Signal-to-noise ratio",
+    "repeats": "Repeats",
+    "repeats_needed": "Repeats needed",
+}
+
+
+def check_ours(home: Path) -> None:
+    """Refuse to replace a page that no batch wrote."""
+    if (home / PAGE).is_file() and not read_text(home / PAGE).startswith(_OPENING):
+        raise InputError(f"{home / PAGE}: the batch's page would replace it. Write elsewhere.")
+
+
+def tally(rows: list[Row]) -> str:
+    """Return a line such as "3 scans: 2 blinking, 1 failed"."""
+    numbers = Counter(map(outcome, rows))
+    each = ", ".join(f"{number} {word}" for word, number in numbers.items())
+    return f"{len(rows)} {'scan' if len(rows) == 1 else 'scans'}: {each}"
+
+
+def outcome(row: Row) -> str:
+    """Return a scan's verdict or, if it has none, its status."""
+    return row["verdict"] or row["status"]
+
+
+def warnings_in(row: Row) -> list[str]:
+    """Return a scan's warnings, or the reason for its failure."""
+    return [warning for warning in row["warnings"].split(BETWEEN_WARNINGS) if warning]
+
+
+def page_of(rows: list[Row]) -> str:
+    """Return the page: a line for each scan, then each one's warnings and pictures."""
+    heads = ["Scan", "Verdict", *_FIGURES.values(), "Restored from", "Warnings"]
+    parts = [_OPENING + _HEAD, f"<h1>{escape(tally(rows))}</h1>"]
+    parts.append(f'<p>All the figures are in <a href="{TABLE}">{TABLE}</a>.</p>')
+    parts.append("<table><tr>" + "".join(f"<th>{head}</th>" for head in heads) + "</tr>")
+    parts += [*map(_line, rows), "</table>", *map(_section, rows), "</body></html>\n"]
+    return "\n".join(parts)
+
+
+def _line(row: Row) -> str:
+    link = f'<a href="#{quote(row["name"], safe="")}">{escape(row["name"])}</a>'
+    if row["simulated"] == "1":
+        link += " <small>(simulated)</small>"
+    cells = [link, _verdict(row), *(_rounded(row[figure]) for figure in _FIGURES)]
+    cells.append(escape(row["restored_from"]))
+    cells.append(str(len(warnings_in(row))) if row["status"] == DONE else "")
+    return "<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>"
+
+
+def _verdict(row: Row) -> str:
+    text = escape(outcome(row))
+    return f'<b class="failed">{text}</b>' if row["status"] == FAILED else text
+
+
+def _rounded(cell: str) -> str:
+    try:
+        return f"{round(float(cell), 1):g}"
+    except ValueError:
+        return escape(cell)
+
+
+def _section(row: Row) -> str:
+    name, folder = escape(row["name"]), quote(row["name"], safe="")
+    about = ", ".join(filter(None, (row["path"], row["part"])))
+    parts = [f'<section id="{folder}"><h2>{name}: {_verdict(row)}</h2>']
+    parts.append(f'<p class="about">{escape(about)}</p>')
+    parts += ["<ul>", *(f"<li>{escape(text)}</li>" for text in warnings_in(row)), "</ul>"]
+    if row["status"] == DONE:
+        picture = f'<img src="{folder}/overview.png" alt="The images of {name}" loading="lazy">'
+        parts.append(f'<a href="{folder}/overview.png">{picture}</a>')
+    return "\n".join([*parts, "</section>"])

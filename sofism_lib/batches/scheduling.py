@@ -1,0 +1,321 @@
+"""`batch`: reconstruct each scan that is not finished, and keep the table and the page whole."""
+
+import logging
+import os
+import re
+import sys
+import threading
+import traceback
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from .._engine.plan import settle
+from .._support.errors import InputError, log, suggest
+from .._support.output import Row, check_writable, columns_of, staged, write_csv
+from .._support.paths import matches, printable
+from .._support.resuming import Receipt, checksum, files_named, key_of
+from .._support.workers import on_cluster, ordered_map, thread_count, workers
+from ..io import ReadOptions, read
+from ..pipeline import reconstruct
+from ..result import FILES, save
+from ..scan import Scan
+from ..settings import Settings
+from .scan_table import (
+    COLUMNS,
+    FAILED,
+    PAGE,
+    PENDING,
+    TABLE,
+    as_frame,
+    bare_row,
+    check_ours,
+    page_of,
+    read_table,
+    row_of,
+    warnings_in,
+)
+
+# --- Which scans a batch has, and the folder that each one's result gets.
+
+AnyPath = str | os.PathLike[str]
+_LONGEST_BYTES = 200  # file systems allow a name 255, and a number and a suffix may follow
+
+
+def scans_among(paths: AnyPath | Iterable[AnyPath], home: Path) -> list[Path]:
+    """Return each scan's path once. ``day/*`` also fits a scan.toml, and the batch's own files."""
+    typed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    if not all(isinstance(path, str | os.PathLike) and path for path in typed):
+        raise InputError("batch takes a path or a pattern, or a list of them: one for each scan.")
+    ours = (home, home / TABLE, home / PAGE)
+    found: dict[str, Path] = {}
+    for text in (text for pattern in typed for text in matches(pattern)):
+        path = Path(os.path.abspath(os.path.expanduser(text)))  # noqa: PTH100, PTH111
+        real = os.path.realpath(path)  # a link keeps its own name, but is no second scan
+        if Path(real) not in ours and path.name.lower() != "scan.toml":
+            found.setdefault(real, path)
+    if not found:
+        raise InputError("No scan was named. Give a file or a folder for each.")
+    return list(found.values())
+
+
+def place_of(path: Path) -> str:
+    """Return what tells a scan from all others in the table: where it really is."""
+    return printable(os.path.realpath(path))
+
+
+def names_for(paths: list[Path], home: Path, rows: list[Row]) -> dict[str, Path]:
+    """Name each scan. One that has a row keeps its name, and no other is ever given that name."""
+    known = {row["path"]: row["name"] for row in rows}
+    # Windows and macOS take two names that differ only in case for one.
+    taken = {name.casefold() for name in (TABLE, PAGE, *(row["name"] for row in rows))}
+    uses = Counter(next(_candidates(path)).casefold() for path in paths)
+
+    def is_free(name: str, path: Path) -> bool:
+        finished = Receipt(home, name).rows() or []  # these outlive a deleted table
+        is_anothers = any(row["path"] != place_of(path) for row in finished)
+        is_shared = uses[name.casefold()] > 1 and not finished
+        return not (name.casefold() in taken or is_shared or is_anothers or (home / name).is_file())
+
+    named = {}
+    for path in paths:
+        free = (name for name in _candidates(path) if is_free(name, path))
+        name = known.get(place_of(path)) or next(free)
+        taken.add(name.casefold())
+        named[name] = path
+    return named
+
+
+def _candidates(path: Path) -> Iterator[str]:
+    """Yield cell_1, monday_cell_1, monday_cell_1_2 and so on."""
+    own = path.stem if os.path.isfile(path) else path.name  # noqa: PTH113 (it never raises)
+    yield _as_folder(own)
+    longer = _as_folder(f"{path.parent.name}_{own}")
+    yield longer
+    yield from (f"{longer}_{number}" for number in count(2))
+
+
+def _as_folder(text: str) -> str:
+    name = re.sub(r"[\\*?]", "_", printable(text))
+    name = name.encode()[:_LONGEST_BYTES].decode(errors="ignore")
+    return name.strip(". ") or "scan"
+
+
+_TURN_S = 1e-4  # about as long as the shortest kernels run
+_one_at_a_time = threading.Lock()  # Matplotlib's settings are shared by a worker's threads
+
+
+class Task(NamedTuple):
+    """What is done with every scan of a batch, and the folder that takes the results."""
+
+    home: Path
+    reading: ReadOptions
+    settings: Settings
+
+
+class Outcome(NamedTuple):
+    """A scan's row, and whether an earlier batch had finished it."""
+
+    row: Row
+    skipped: bool = False
+
+
+def batch(
+    paths: AnyPath | Iterable[AnyPath],
+    output_dir: AnyPath,
+    settings: Settings | None = None,
+    *,
+    threads: int | None = None,
+    scheduler: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Reconstruct many scans, and write each one's result, ``scans.csv`` and ``index.html``.
+
+    A scan that an earlier batch finished in this folder, with the same files, settings and
+    version, is skipped. A scan that fails raises nothing: its row gives the reason.
+
+    Parameters
+    ----------
+    paths : path or list of paths
+        A file or a folder for each scan, or patterns such as ``"day/cell_*"``.
+    output_dir : path
+        Each result gets a folder in it. The rows of earlier batches stay.
+    settings : Settings, optional
+        How to analyse each scan.
+    threads, scheduler
+        Who does the work, as for `workers`. A cluster's workers take whole scans.
+    **options
+        Any option of `read` or setting of `reconstruct`. They win over each scan's scan.toml.
+
+    Returns
+    -------
+    pandas.DataFrame
+        These scans' rows of ``scans.csv``. `status` is ``done`` or ``failed``.
+    """
+    with workers(threads, scheduler):
+        return as_frame(run_batch(paths, task_for(output_dir, settings, options)))
+
+
+def task_for(output_dir: AnyPath, settings: Settings | None, options: Mapping[str, Any]) -> Task:
+    """Check the options, and sort them into those of reading and those of the analysis."""
+    known = [*ReadOptions.model_fields, *Settings.model_fields]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"unknown key '{unknown[0]}'. {suggest(unknown[0], known)}")
+    reading = {name: options[name] for name in ReadOptions.model_fields if name in options}
+    changes = {name: options[name] for name in Settings.model_fields if name in options}
+    settings = (settings or Settings()).replace(**changes)
+    # A cluster's workers may have started in another folder.
+    files = {name: value.absolute() for name, value in settings if isinstance(value, Path)}
+    return Task(Path(output_dir).resolve(), ReadOptions(**reading), settings.replace(**files))
+
+
+def run_batch(
+    paths: AnyPath | Iterable[AnyPath], task: Task, tell: Callable[[Outcome], None] | None = None
+) -> list[Row]:
+    """Work through the scans, `tell` of each as it ends, and return their rows."""
+    check_writable(task.home)
+    check_ours(task.home)
+    earlier = read_table(task.home)
+    scans = names_for(scans_among(paths, task.home), task.home, earlier)
+    # Every scan has a row from the start. It keeps the name, and shows what a kill left undone.
+    listed = {row["name"] for row in earlier}
+    new = [name for name in scans if name not in listed]
+    _publish(task.home, [bare_row(name, place_of(scans[name]), PENDING) for name in new])
+
+    rows = []
+    for outcome in _outcomes(task, list(scans.items())):
+        rows.append(outcome.row)
+        with suppress(InputError):  # a spreadsheet may have the table open just now
+            _publish(task.home, rows)
+        if tell:
+            tell(outcome)
+        for warning in [] if outcome.skipped else warnings_in(outcome.row):
+            log.warning("%s: %s", outcome.row["name"], warning)
+    _publish(task.home, rows)
+    return rows
+
+
+def _publish(home: Path, changed: list[Row]) -> None:
+    """Put these rows into the table and the page, and keep all others."""
+    by_name = {row["name"]: row for row in read_table(home)}
+    for row in changed:
+        by_name[row["name"]] = by_name.get(row["name"], {}) | row
+    rows = list(by_name.values())
+    with staged(home) as scratch:
+        write_csv(scratch / TABLE, rows, columns_of(rows, COLUMNS))
+        (scratch / PAGE).write_text(page_of(rows), encoding="utf-8", errors="backslashreplace")
+
+
+def _outcomes(task: Task, scans: list[tuple[str, Path]]) -> Iterator[Outcome]:
+    """Yield each scan's outcome in order, from this process or from the cluster."""
+    if not on_cluster():
+        yield from _overlapped(task, scans)
+        return
+    from distributed import KilledWorker
+
+    while scans:
+        try:
+            for outcome in ordered_map(partial(_on_a_worker, task), list(scans), "scans"):
+                del scans[0]
+                yield outcome
+        except KilledWorker:
+            name, path = scans.pop(0)
+            cause = "Each worker that took this scan died. Was memory short?"
+            yield Outcome(bare_row(name, place_of(path), FAILED, cause))
+
+
+def _on_a_worker(task: Task, scan: tuple[str, Path]) -> Outcome:
+    with workers(threads=1):  # the worker's other threads have scans of their own
+        return _analyse(task, *scan)()
+
+
+def _overlapped(task: Task, scans: list[tuple[str, Path]]) -> Iterator[Outcome]:
+    """Draw and write each result, which is work for one core, while the next scan is analysed."""
+    if thread_count() == 1:
+        yield from (_analyse(task, *scan)() for scan in scans)
+        return
+    with _quick_turns(), ThreadPoolExecutor(1) as writer:
+        writing = writer.submit(_analyse(task, *scans[0]))
+        for scan in scans[1:]:
+            finish = _analyse(task, *scan)
+            yield writing.result()
+            writing = writer.submit(finish)
+        yield writing.result()
+
+
+@contextmanager
+def _quick_turns() -> Iterator[None]:
+    """Pass Python's lock on sooner. Drawing would hold up each return from a kernel by 5 ms."""
+    usual_s = sys.getswitchinterval()
+    sys.setswitchinterval(_TURN_S)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual_s)
+
+
+def _analyse(task: Task, name: str, path: Path) -> Callable[[], Outcome]:
+    """Reconstruct a scan unless it is finished, and return what is left to do. Neither raises."""
+    try:
+        with _warnings_held_back():
+            scan = read(path, **task.reading.given())
+            key = _key(scan, path, task)
+            if rows := Receipt(task.home, name).rows(key):
+                return partial(Outcome, rows[0], skipped=True)
+            return partial(_write, task, name, path, key, reconstruct(scan, task.settings))
+    except Exception as error:  # even a fault of ours must not cost the other scans
+        return partial(Outcome, _failure(name, path, error))
+
+
+def _write(task: Task, name: str, path: Path, key: str, result: xr.Dataset) -> Outcome:
+    try:
+        with _one_at_a_time:
+            save(result, task.home / name)
+        row = row_of(name, place_of(path), result)
+        Receipt(task.home, name).write(key, [task.home / name / file for file in FILES], [row])
+    except Exception as error:
+        row = _failure(name, path, error)
+    return Outcome(row)
+
+
+def _failure(name: str, path: Path, error: Exception) -> Row:
+    if isinstance(error, InputError):
+        cause = str(error)
+    elif isinstance(error, MemoryError):
+        cause = "This needs more memory than is free. Use wider bins or a shorter curve."
+    else:
+        cause = "".join(traceback.format_exception_only(error))
+        cause += "This is a fault of sofism. To see where, reconstruct this scan alone."
+    return bare_row(name, place_of(path), FAILED, cause)
+
+
+def _key(scan: Scan, path: Path, task: Task) -> str:
+    """Return a checksum of all that a scan's result follows from."""
+    plan = settle(scan, task.settings)
+    calibrations = files_named([value for _, value in plan if isinstance(value, Path)], task.home)
+    reading = place_of(path), scan.inputs, dict(scan.read_with), scan.notes
+    asked = plan.asked.model_dump()
+    return key_of(reading, asked, list(map(checksum, calibrations)))
+
+
+@contextmanager
+def _warnings_held_back() -> Iterator[None]:
+    """Keep this thread's warnings out of the log. They follow later, under their scan's name."""
+    thread = threading.get_ident()
+
+    def is_anothers(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    log.addFilter(is_anothers)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_anothers)

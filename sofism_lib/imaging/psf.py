@@ -1,0 +1,310 @@
+"""Estimate the ISM point-spread function from a bead, or from the detectors' counts."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from .._engine.interpolation import in_pixels, move
+from .._support.errors import InputError
+from .._support.labels import finite_pixels, in_order, lattice, length_unit, steps
+from ..optics.radial_psf import FWHM_PER_SIGMA, RADII, REACH_FWHMS, gaussian_psf, radial_psf
+from .registration import Array, brightest_part, filled
+
+_BACKGROUND_QUANTILE = 0.1  # of a bead's image, most of which is dark
+_FEWEST_PIXELS = 9  # 3 × 3, to fit a spot's five numbers
+_NARROWEST_SIGMA_PX = 0.5  # the pixels do not show the shape of a narrower spot
+_LARGEST_MISFIT = 0.1  # rms, as a share of the spot's height; found by trial
+_REACH_SIGMAS = 4.5  # farther out, a bead's image is mostly background
+FEWEST_DETECTORS = 5  # one more than the numbers that describe a round spot
+_LEAST_FALL = 0.1  # (array's width / σ)²; counts that fall less than this are as good as even
+_ROUND = 0.8  # the smaller scale over the larger, above which both count; found by trial
+
+
+class _Spot(NamedTuple):
+    """A round Gaussian on an even background."""
+
+    y: float
+    x: float
+    sigma: float
+    height: float
+    background: float
+
+    def above_background(self, radius: Array) -> Array:
+        return self.height * np.exp(-0.5 * (radius / self.sigma) ** 2)
+
+
+def bead_psf(ism: xr.DataArray) -> xr.DataArray:
+    """Measure the ISM PSF on the brightest bead of an image.
+
+    Parameters
+    ----------
+    ism : xarray.DataArray (y, x)
+        The ISM image of a bead that is much smaller than the PSF, in any unit of brightness.
+
+    Returns
+    -------
+    xarray.DataArray (radius,)
+        With a peak of 1. The radius and the attribute `fwhm` are in the coordinates' unit.
+    """
+    ism = in_order(ism, "y", "x")
+    spot, distance, brightness = _fit_spot(ism)
+    # The fit finds only the centre and the background. The shape is the measured one: what the
+    # Gaussian misses is averaged in rings of half a pixel, and added to it.
+    ring_width = steps(ism).max() / 2
+    ring = np.unique((distance / ring_width).astype(int), return_inverse=True)[1]
+    ring_radius = np.bincount(ring, distance) / np.bincount(ring)
+    ring_level = np.bincount(ring, brightness) / np.bincount(ring)
+    missed = ring_level - spot.background - spot.above_background(ring_radius)
+    radius = np.linspace(0, min(ring_radius[-1], _REACH_SIGMAS * abs(spot.sigma)), RADII)
+    height = spot.above_background(radius) + np.interp(radius, ring_radius, missed)
+    return radial_psf(radius, height, "bead", length_unit(ism))
+
+
+def _fit_spot(ism: xr.DataArray) -> tuple[_Spot, Array, Array]:
+    """Fit the brightest spot. Return it, and the distance and value of each pixel near it."""
+    from scipy import optimize
+
+    image, step = finite_pixels(ism), steps(ism)
+    y, x = np.meshgrid(ism["y"], ism["x"], indexing="ij")
+    smooth = ndimage.gaussian_filter(image, 1)
+    top, floor = smooth.argmax(), np.quantile(smooth, _BACKGROUND_QUANTILE)
+    patches = ndimage.label(smooth > (smooth.max() + floor) / 2)[0]
+    area_above_half = (patches == patches.flat[top]).sum() * step.prod()
+    fwhm = 2 * np.sqrt(area_above_half / np.pi)
+    start = _Spot(y.flat[top], x.flat[top], fwhm / FWHM_PER_SIGMA, smooth.max() - floor, floor)
+    near = np.hypot(y - start.y, x - start.x) < REACH_FWHMS * fwhm
+    y, x, brightness = y[near], x[near], image[near]
+
+    def misfit(numbers: Array) -> Array:
+        spot = _Spot(*numbers)
+        distance = np.hypot(y - spot.y, x - spot.x)
+        return spot.above_background(distance) + spot.background - brightness
+
+    fit = optimize.least_squares(misfit, start, x_scale="jac")
+    spot = _Spot(*fit.x)
+    resolved = _NARROWEST_SIGMA_PX * step.max() < abs(spot.sigma) < fwhm
+    is_round = np.std(fit.fun) < _LARGEST_MISFIT * spot.height
+    if not (brightness.size >= _FEWEST_PIXELS and resolved and is_round):
+        raise InputError(
+            "The bead's image shows no single round spot that spans several pixels. Scan one "
+            "bead with a finer step, or give psf_fwhm_nm."
+        )
+    return spot, np.hypot(y - spot.y, x - spot.x), brightness
+
+
+def fingerprint_psf(data: xr.Dataset, shift: xr.DataArray) -> xr.DataArray | None:
+    """Estimate the ISM PSF from how each detector's total counts fall with its shift.
+
+    That holds when the excitation and detection PSFs are alike; haze widens it.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From `correlate`.
+    shift : xarray.DataArray (detector, axis)
+        From `measure_shifts`, in the unit of the coordinates of `data`.
+
+    Returns
+    -------
+    xarray.DataArray (radius,) or None
+        A Gaussian. None if there are fewer than five detectors, or if their counts form no spot.
+    """
+    data, shift = in_order(data, "detector", "y", "x"), in_order(shift, "detector", "axis")
+    used = data["used"].values
+    totals = data["counts"].sum(["y", "x"]).values.astype(float)[used]
+    places = shift.sel(detector=data["detector"]).values[used]
+    if (positions := lattice(data)) is not None:
+        places = scaled_lattice(positions[used], places)
+    if (sigma := spot_sigma(places, totals)) is None:
+        return None
+    return gaussian_psf(FWHM_PER_SIGMA * sigma, length_unit(data), "detector counts")
+
+
+def scaled_lattice(positions: Array, shifts: Array) -> Array:
+    """Return the lattice, which is exact, at the scale of the measured shifts."""
+    positions = positions - positions.mean(0)
+    lattice_to_shift = np.linalg.lstsq(positions, shifts - shifts.mean(0))[0]
+    large, small = np.linalg.svd(lattice_to_shift)[1]
+    # A straight filament shows the scale along one axis alone.
+    scale = np.sqrt(large * small) if small > _ROUND * large else large
+    return positions * scale
+
+
+def spot_sigma(positions: Array, totals: Array) -> float | None:
+    """Return the σ of a round Gaussian through the totals at (detector, 2), if they form a spot."""
+    if np.count_nonzero(totals > 0) < FEWEST_DETECTORS:
+        return None
+    # A Gaussian's logarithm is a parabola, whose last term here is 1 / σ².
+    terms = np.column_stack([np.ones(totals.size), positions, -0.5 * (positions**2).sum(1)])
+    logarithm = np.log(np.maximum(totals, 1))
+    weight = np.sqrt(np.maximum(totals, 0) / totals.max())  # log N has a shot noise of 1 / √N
+    inverse_variance = np.linalg.lstsq(terms * weight[:, None], logarithm * weight)[0][-1]
+    array_width = np.ptp(positions, axis=0).max()
+    return (
+        float(inverse_variance**-0.5) if inverse_variance * array_width**2 > _LEAST_FALL else None
+    )
+
+
+# --- Measure the ISM PSF on the scan itself, from light that can only have come from the focus.
+#
+# The detectors' totals also hold haze and the spot's skirts, which make the PSF seem too wide.
+# Blinking and fine detail hold next to none of either.
+
+# What each way misses by when noise plays no part, as a share of the width: PSFs are not Gaussian,
+# and the last two take excitation and detection to be alike. See benchmarks/restoration.py.
+_MODEL_ERROR = {"blinking": 0.04, "fine detail": 0.08, "detector counts": 0.25}
+_DETAIL_SIGMAS = 0.7  # the band-pass's blur, in the PSF's σ
+_FINEST_SIGMA_PX = 0.7  # a finer band-pass would not fit the pixels
+_ROUNDS = 3  # in which the band-pass follows the width that it gave
+_CLEAR_DETAIL = 5.0  # standard errors, from the scatter between the detectors
+_MANY = 1e6  # counts, so that `spot_sigma` takes shares for totals
+_FITTING_STEPS = 8
+
+
+class _Width(NamedTuple):
+    """One estimate of the PSF's σ."""
+
+    sigma: float
+    error: float  # as a share of σ
+    source: str
+
+
+def measure_psf(data: xr.Dataset, shift: xr.DataArray) -> xr.DataArray | None:
+    """Measure the ISM PSF's width from the pairs' blinking and from the images' fine detail.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        From `correlate` or `reconstruct`. Only the latter holds the pairs' blinking.
+    shift : xarray.DataArray (detector, axis)
+        From `measure_shifts`, in the unit of the coordinates of `data`.
+
+    Returns
+    -------
+    xarray.DataArray (radius,) or None
+        A Gaussian, with the attributes `fwhm`, `fwhm_error` and `source`. That names what was
+        used: "blinking", "fine detail", both, or failing those "detector counts". None if there
+        are fewer than five detectors, or if their light forms no spot.
+    """
+    data, shift = in_order(data, "detector", "y", "x"), in_order(shift, "detector", "axis")
+    data = data.isel(detector=data["used"].values)
+    if data.sizes["detector"] < FEWEST_DETECTORS:
+        return None
+    places = shift.sel(detector=data["detector"].values).values
+    if (positions := lattice(data)) is not None:
+        places = scaled_lattice(positions, places)
+
+    blinks = data.attrs.get("verdict") == "blinking" and "pair_signal" in data
+    found = [_from_blinking(data, shift, places) if blinks else None]
+    found.append(_from_detail(data, shift, places))
+    widths = [width for width in found if width and width.error < _MODEL_ERROR["detector counts"]]
+    if not widths:
+        totals = data["counts"].values.sum((1, 2), dtype=float)
+        if not (sigma := spot_sigma(places, totals)):
+            return None
+        widths = [_Width(sigma, _MODEL_ERROR["detector counts"], "detector counts")]
+
+    sigmas, errors, sources = zip(*widths, strict=True)
+    weights = np.array(errors) ** -2.0
+    fwhm = FWHM_PER_SIGMA * float(np.average(sigmas, weights=weights))
+    psf = gaussian_psf(fwhm, length_unit(data), " and ".join(sources))
+    return psf.assign_attrs(fwhm_error=fwhm / np.sqrt(weights.sum()))
+
+
+def _jackknifed(sigma: float | None, without_one: list[float | None], source: str) -> _Width | None:
+    """Return a width with its error, given what it becomes without each part of the data."""
+    if not sigma or not all(without_one):
+        return None
+    noise = np.sqrt(len(without_one) - 1) * np.array(without_one, float).std() / sigma
+    return _Width(sigma, float(np.hypot(noise, _MODEL_ERROR[source])), source)
+
+
+def _from_blinking(data: xr.Dataset, shift: xr.DataArray, positions: Array) -> _Width | None:
+    """Fit each pair's signal as A_i A_j exp(-|ν_i - ν_j|² / 4σ²), with every A free."""
+    index = data.indexes["detector"]
+    first, second = (index.get_indexer(data[name].values) for name in ("pair_first", "pair_second"))
+    known = (first >= 0) & (second >= 0)
+    first, second = first[known], second[known]
+    apart = positions[first] - positions[second]
+    size = np.abs(apart).max(initial=0)
+    if not size:
+        return None
+    own = np.eye(len(positions))
+    terms = [own[first] + own[second], -((apart / size) ** 2).sum(1, keepdims=True) / 4]
+    if data.attrs.get("beam") == "swept":  # the beam moves on between two photons of a pair
+        along_x = np.diff(
+            shift.sel(detector=index.values, axis="x").values[[first, second]], axis=0
+        )
+        terms.insert(1, (along_x.T / size) ** 2)
+    design = np.hstack(terms)
+    # A pair's shot noise goes as the root of the product of its two detectors' light.
+    intensity = np.maximum(data["pair_light"].values[known], 1e-300)
+    noise = np.sqrt(intensity / intensity.max())
+
+    def sigma_of(signal: Array) -> float | None:
+        if not signal.sum() > 0:
+            return None
+        signal, model = signal / signal.sum(), intensity / intensity.sum()
+        for _ in range(_FITTING_STEPS):  # Gauss and Newton's, on the logarithm's coefficients
+            wanted = np.log(model) + np.clip(signal / model - 1, -3, 3)
+            weight = model / noise
+            fitted = np.linalg.lstsq(design * weight[:, None], wanted * weight)[0]
+            model = np.exp(np.clip(design @ fitted, -50, 0))
+        return float(size / np.sqrt(fitted[-1])) if fitted[-1] > 0 else None
+
+    stretches = data["pair_signal"].values[known].T
+    whole = stretches.sum(0)
+    return _jackknifed(sigma_of(whole), [sigma_of(whole - one) for one in stretches], "blinking")
+
+
+def _from_detail(data: xr.Dataset, shift: xr.DataArray, positions: Array) -> _Width | None:
+    """Fit a spot to each detector's share of the fine detail."""
+    images = aligned_counts(data, shift)
+    # The shifts of a usual array spread about as far as its PSF does.
+    sigma: float | None = float(np.sqrt(positions.var(0).sum()))
+    for _ in range(_ROUNDS):
+        if not sigma or (shares := focus_shares(images, sigma / steps(data))) is None:
+            return None
+        totals = shares * _MANY
+        sigma = spot_sigma(positions, totals)
+    without_one = [
+        spot_sigma(positions, np.where(out, 0, totals)) for out in np.eye(len(positions))
+    ]
+    return _jackknifed(sigma, without_one, "fine detail")
+
+
+def aligned_counts(data: xr.Dataset, shift: xr.DataArray) -> Array:
+    """Return the reassigned counts (detector, y, x), with missing dwells made up for."""
+    visits = data["visits"].values
+    counts = data["counts"].values * (visits.max() / np.maximum(visits, 1))
+    return move(filled(counts, visits == 0), in_pixels(data, shift))
+
+
+def focus_shares(images: Array, sigma_px: Array) -> Array | None:
+    """Return each aligned image's share of the fine detail, if they clearly have some in common.
+
+    `sigma_px` is the PSF's, along y and x.
+    """
+    rows, columns = brightest_part(images.sum(0))
+    images = images[:, rows, columns]
+    shape = np.array(images.shape[1:])
+    blur_px = np.clip(_DETAIL_SIGMAS * sigma_px, _FINEST_SIGMA_PX, shape.max())
+    detail = ndimage.gaussian_filter(images, blur_px, axes=(1, 2))
+    detail = ndimage.laplace(ndimage.laplace(detail, axes=(1, 2)), axes=(1, 2))
+    # Near the edge, the outer detectors' images are made up.
+    top, left = np.minimum(np.ceil(2 * blur_px + 2), shape // 4).astype(int)
+    detail = detail[:, top : shape[0] - top, left : shape[1] - left]
+
+    # An image's own noise drops out of its product with all the others, which is a (1 - a).
+    shared = (detail * (detail.sum(0) - detail)).sum((1, 2))
+    per_count = shared / np.maximum(images.sum((1, 2)), 1e-30)
+    if not per_count.mean() > _CLEAR_DETAIL * per_count.std() / np.sqrt(len(shared)):
+        return None
+    shared = np.maximum(shared, shared.max() / _MANY)
+    share = shared / shared.sum()
+    for _ in range(_FITTING_STEPS):
+        share = shared / np.maximum(1 - share, 0.5)
+        share /= share.sum()
+    return np.asarray(share)

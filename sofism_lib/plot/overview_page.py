@@ -1,0 +1,217 @@
+"""The one-page overview of a result."""
+
+import html
+import io
+import math
+import os
+import textwrap
+from collections.abc import Callable
+from pathlib import Path
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.backends import backend_registry
+from matplotlib.figure import Figure
+
+from .._diagnostics.summary import summary
+from .._support.errors import InputError
+from .._support.jupyter import PLAIN, Notes, in_notebook
+from .._support.labels import in_order, name_of, steps
+from ..result import open_result
+from . import panels
+from .style import ALL_TITLES, STYLE, plain, stamp
+
+Place = tuple[float, float, float, float]  # left, bottom, width and height
+
+_COLUMNS, _ROWS = 84, 20  # the text that fits beside the panels
+_MARGIN, _SHIFTS_WIDTH = 0.065, 0.21  # as shares of the figure's width
+_IMAGES_WIDTH, _IMAGES_HEIGHT = 0.984, 0.47  # the room for all images, as shares of the figure
+_GAP, _TITLE_HEIGHT = 0.008, 0.05  # what each image leaves free beside and above it
+_CUMULANTS = ("sofism", "sofism_fr")
+_THIRD_ORDER = 3
+
+
+def overview(result: xr.Dataset) -> Figure:
+    """Draw a result's images, correlation curves and shifts, with its verdict and warnings.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `reconstruct` or `correlate`.
+    """
+    return draw_sheet(result, with_words=True)
+
+
+def draw_sheet(
+    result: xr.Dataset, *, with_words: bool, new_figure: Callable[..., Figure] = Figure
+) -> Figure:
+    """Draw the overview. Without its words, the curves and the shifts take their room."""
+    result = in_order(result)
+    # A notebook's column is narrow, and would shrink a wide figure's labels.
+    inches = 13 if with_words else 10
+    right = 0.61 if with_words else 0.98
+    # Panels are placed by hand: automatic layout would take longer than all the drawing.
+    with mpl.rc_context(STYLE | {"figure.constrained_layout.use": False, "axes.titley": 1.0}):
+        if "clsm" in result:
+            figure = new_figure(figsize=(inches, 6.6 if with_words else 5.6))
+            bottom, height = 0.09 if with_words else 0.11, 0.36
+            _images(figure, result)
+            right -= _SHIFTS_WIDTH
+            middle = figure.add_axes((right, bottom, _SHIFTS_WIDTH, height), title="Shifts")
+            panels.shifts(middle, result)
+            right -= _MARGIN
+        else:
+            figure = new_figure(figsize=(inches, 3.6))
+            bottom, height = 0.16, 0.74
+        if "autocorrelation" in result:
+            _curves(figure.add_axes((_MARGIN, bottom, right - _MARGIN, height)), result)
+        if with_words:
+            top = bottom + height + 0.02
+            figure.text(0.635, top, plain(_text(result)), va="top", size=7.5, linespacing=1.35)
+        if result.attrs.get("simulated"):
+            stamp(figure)
+    return figure
+
+
+def _text(result: xr.Dataset) -> str:
+    """Return the scan's name, the summary and the warnings, wrapped to fit."""
+    lines = [name_of(result), *summary(result)]
+    for warning in result.attrs.get("warnings", "").splitlines():
+        lines.append(f"Warning: {warning}")
+
+    rows = []
+    for line in lines:
+        rows += textwrap.wrap(line, _COLUMNS, subsequent_indent="  ")
+    if len(rows) > _ROWS:
+        rows[_ROWS - 1 :] = ["(all warnings are in result.nc)"]
+    return "\n".join(rows)
+
+
+def _images(figure: Figure, result: xr.Dataset) -> None:
+    names = ["clsm", "ism", *_CUMULANTS]
+    if "restored" in result or result.attrs.get("restore"):
+        names.append("restored")
+    for name, position in zip(names, _places(figure, result["clsm"], len(names)), strict=True):
+        axes = figure.add_axes(position)
+        if name not in result:
+            axes.set(title=ALL_TITLES[name], xticks=[], yticks=[], frame_on=False)
+            axes.text(0.5, 0.5, "none: see the warnings", ha="center", color="0.4")
+            continue
+        image, title = result[name], ALL_TITLES[name]
+        if name in _CUMULANTS and result.attrs["order"] == _THIRD_ORDER:
+            title += ", third order"
+            if image.sum() < 0:  # as it is for a dye that is mostly on
+                image, title = -image, f"{title} (negated)"
+        panels.image(axes, image, title)
+
+
+def _places(figure: Figure, image: xr.DataArray, count: int) -> list[Place]:
+    """Lay out `count` such images in the number of rows that draws them largest."""
+    field_height, field_width = steps(image) * (image.sizes["y"], image.sizes["x"])
+    aspect = field_width / field_height * figure.get_figheight() / figure.get_figwidth()
+
+    def cell(rows: int) -> tuple[float, float]:
+        return _IMAGES_WIDTH / math.ceil(count / rows), _IMAGES_HEIGHT / rows
+
+    def drawn_width(rows: int) -> float:
+        width, height = cell(rows)
+        return min(width - _GAP, (height - _TITLE_HEIGHT) * aspect)
+
+    rows = max(range(1, count + 1), key=drawn_width)
+    width, height = cell(rows)
+    positions = []
+    for index in range(count):
+        row, column = divmod(index, math.ceil(count / rows))
+        left, bottom = 0.012 + width * column, 1 - height * (row + 1)
+        positions.append((left, bottom, width - _GAP, height - _TITLE_HEIGHT))
+    return positions
+
+
+def _curves(axes: Axes, result: xr.Dataset) -> None:
+    if "sofism" in result:
+        axes.axvspan(0, result.attrs["max_delay_us"], color="0.92", label="in the image")
+    if "clsm" not in result and "g_auto" in result:
+        panels.normalised(axes, result)
+    else:
+        panels.curves(axes, result, log="clsm" not in result)
+    axes.set_title("Correlation")
+
+
+# --- `show`: a result's verdict and pictures, wherever the user is.
+
+Stored = str | os.PathLike[str]
+
+_SIMULATED = "The photons are simulated."
+
+
+def show(result: xr.Dataset | Stored) -> None:
+    """Show a result's verdict, warnings and pictures.
+
+    In a notebook they appear under the cell. Elsewhere the words are printed, and the pictures
+    open in a window if there is a screen. As with Matplotlib's ``show``, a script then waits
+    until it is closed.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or path
+        From `reconstruct` or `correlate`, or a stored ``result.nc`` or its folder.
+    """
+    result = as_result(result)
+    if in_notebook():
+        _under_the_cell(result)
+    else:
+        _in_a_terminal(result)
+
+
+def as_result(given: xr.Dataset | Stored) -> xr.Dataset:
+    """Return the result that is given, or that is stored at the given path."""
+    is_path = isinstance(given, str | os.PathLike)
+    result = open_result(Path(given)) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(result, xr.Dataset) or "counts" not in result or "used" not in result:
+        what = given if is_path else f"This {type(given).__name__}"
+        raise InputError(
+            f"{what} is no result. Give what reconstruct or correlate returned, or the folder "
+            "that it was saved in."
+        )
+    return result
+
+
+def verdict_html(result: xr.Dataset, simulated: bool) -> str:
+    """Return a result's verdict as a heading, above the rest of its summary and its warnings."""
+    first, *rest = map(html.escape, summary(result))
+    if simulated:
+        rest.append(_SIMULATED)
+    rest += [f"<b>Warning:</b> {html.escape(warning)}" for warning in _warnings(result)]
+    lines = "".join(f"<li>{line}</li>" for line in rest)
+    return f"<div {PLAIN}><h2>{first}</h2><ul>{lines}</ul></div>"
+
+
+def _warnings(result: xr.Dataset) -> list[str]:
+    return result.attrs.get("warnings", "").splitlines()
+
+
+def _under_the_cell(result: xr.Dataset) -> None:
+    from IPython.display import HTML, Image, display
+
+    png = io.BytesIO()
+    draw_sheet(result, with_words=False).savefig(png, format="png")
+    for warning in _warnings(result):
+        Notes.withdraw(warning)
+    display(HTML(verdict_html(result, bool(result.attrs.get("simulated")))))
+    display(Image(png.getvalue(), alt="The result's images, correlation and shifts"))
+
+
+def _in_a_terminal(result: xr.Dataset) -> None:
+    print(*summary(result), sep="\n")
+    if result.attrs.get("simulated"):
+        print(_SIMULATED)
+    for warning in _warnings(result):
+        print(f"Warning: {warning}")
+    _, window_system = backend_registry.resolve_backend(plt.get_backend())
+    if window_system is None:
+        print('There is no screen for the pictures. sf.save(result, "out") writes them.')
+    else:
+        draw_sheet(result, with_words=False, new_figure=plt.figure)
+        plt.show()

@@ -1,0 +1,149 @@
+"""A cross-section that the user moves over a result's images."""
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from .._support.errors import InputError
+from .._support.labels import in_order, length_unit, steps
+from ..measure import cross_section
+from ..runner.interactive import explore
+from . import panels
+from .overview_page import Stored, as_result
+from .style import ALL_TITLES, COLOURS, STYLE, stamp
+
+Floats = NDArray[np.float64]
+
+_COLOURS = COLOURS | {"restored": "#CC79A7"}
+_ANGLES_DEG = range(-90, 90, 5)
+_FIRST_LENGTH_PX = 24  # at the usual 50 nm, two close filaments and the background beside them
+_FIRST_WIDTH_PX = 3
+_MOST_WIDTH_PX = 15
+_LEAST_LENGTH_PX = 2
+
+
+def show_section(result: xr.Dataset | Stored) -> None:
+    """In a notebook, move a line over a result's images with sliders, and see its profiles.
+
+    The line starts across the brightest feature near the middle of ISM. Its middle (`y`, `x`),
+    `length` and `width` are in the images' unit. The figure's title gives the arguments with
+    which `measure.cross_section` returns the same profiles as numbers.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or path
+        From `reconstruct`, or a stored ``result.nc`` or its folder.
+    """
+    images = in_order(as_result(result))
+    if "ism" not in images:
+        raise InputError("This result holds no images. Give one from reconstruct.")
+    step = steps(images).min()
+    diagonal_px = np.hypot(*(steps(images) * images["ism"].shape)) / step
+    positions = {axis: _rounded(images[axis].values) for axis in "yx"}
+    lengths = _rounded(step * np.arange(_LEAST_LENGTH_PX, diagonal_px + 1))
+    widths = _rounded(step * np.arange(_MOST_WIDTH_PX + 1))
+
+    row, column = _brightest_near_the_middle(images["ism"].values)
+    first_y, first_x = positions["y"][row], positions["x"][column]
+    first_length = lengths[: _FIRST_LENGTH_PX - _LEAST_LENGTH_PX + 1][-1]
+    first_angle = _angle_across(images["ism"], first_y, first_x, first_length)
+
+    def draw(
+        x: float = first_x,
+        y: float = first_y,
+        angle_deg: float = first_angle,
+        length: float = first_length,
+        width: float = widths[_FIRST_WIDTH_PX],
+    ) -> Figure:
+        with mpl.rc_context(STYLE):
+            return section_figure(images, _ends(y, x, angle_deg, length), width)
+
+    explore(
+        draw,
+        x=positions["x"],
+        y=positions["y"],
+        angle_deg=_ANGLES_DEG,
+        length=lengths,
+        width=widths,
+    )
+
+
+def _rounded(values: Floats) -> list[float]:
+    """Return values that are short enough to stand beside a slider."""
+    return values.astype(float).round(2).tolist()
+
+
+def _brightest_near_the_middle(image: Floats) -> tuple[int, int]:
+    """Return a row and a column in the central half, where a line has room to both sides."""
+    top, left = (size // 4 for size in image.shape)
+    middle = np.nan_to_num(image[top : image.shape[0] - top, left : image.shape[1] - left])
+    row, column = np.unravel_index(middle.argmax(), middle.shape)
+    return top + int(row), left + int(column)
+
+
+def _angle_across(image: xr.DataArray, y: float, x: float, length: float) -> int:
+    """Return the angle at which a line holds the least light, and so crosses a filament."""
+
+    def light(angle_deg: int) -> float:
+        start, end = _ends(y, x, angle_deg, length)
+        return float(cross_section(image, start, end).mean())
+
+    return min(_ANGLES_DEG, key=light)
+
+
+def _ends(y: float, x: float, angle_deg: float, length: float) -> Floats:
+    """Return a line's start and end, each (y, x). The angle turns from x towards y."""
+    angle = np.radians(angle_deg)
+    half = length / 2 * np.array([np.sin(angle), np.cos(angle)])
+    return np.array([(y, x) - half, (y, x) + half]).round(1)
+
+
+def section_figure(images: xr.Dataset, ends: Floats, width: float) -> Figure:
+    """Draw each image with the line on it, and all their profiles below."""
+    names = [name for name in _COLOURS if name in images]
+    figure = Figure((9, 5))
+    grid = figure.add_gridspec(2, len(names))
+    profiles = figure.add_subplot(grid[1, :])
+    for column, name in enumerate(names):
+        axes = figure.add_subplot(grid[0, column])
+        panels.image(axes, images[name])
+        _mark(axes, ends, width)
+        _profile(profiles, images, name, ends, width)
+
+    start, end = (f"({y:g}, {x:g})" for y, x in ends)
+    profiles.axhline(0, color="0.7", lw=0.6)
+    profiles.set(
+        title=f"start={start}, end={end}, width={width:g}",
+        xlabel=f"Distance from the line's middle ({length_unit(images)}), away from the dot",
+        ylabel="Share of each profile's peak",
+    )
+    profiles.set_ylim(top=1.3)  # room for the legend
+    profiles.legend(loc="upper center", ncols=len(names) + 1)
+    if images.attrs.get("simulated"):
+        stamp(figure)
+    return figure
+
+
+def _mark(axes: Axes, ends: Floats, width: float) -> None:
+    along = (ends[1] - ends[0]) / np.linalg.norm(ends[1] - ends[0])
+    aside = width / 2 * np.array([-along[1], along[0]])
+    y, x = np.concatenate([ends + aside, ends[::-1] - aside]).T
+    axes.fill(x, y, fill=False, edgecolor="cyan", lw=0.8)
+    axes.plot(ends[0, 1], ends[0, 0], "o", color="cyan")
+
+
+def _profile(axes: Axes, images: xr.Dataset, name: str, ends: Floats, width: float) -> None:
+    start, end = ends
+    profile = cross_section(images[name], start, end, width)
+    peak = float(abs(profile).max()) or 1.0
+    axes.plot(profile["distance"], profile / peak, color=_COLOURS[name], label=ALL_TITLES[name])
+    if name == "sofism" and "sofism_stretches" in images:
+        # Neighbouring pixels share their noise, so `sofism_error` cannot be averaged.
+        parts = [cross_section(part, start, end, width) for part in images["sofism_stretches"]]
+        error = np.std(parts, axis=0, ddof=1) * np.sqrt(len(parts))
+        low, high = (profile - error) / peak, (profile + error) / peak
+        band = axes.fill_between(profile["distance"], low, high, color=_COLOURS[name], lw=0)
+        band.set(alpha=0.2, label="± one standard error")
