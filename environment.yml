@@ -15,6 +15,7 @@ dependencies:
   - jupytext>=1.16
   - lazy-loader>=0.4
   - lmfit>=1.3
+  - loky>=3.5
   - matplotlib-base>=3.9
   - nbconvert>=7.16.6
   - numba>=0.61

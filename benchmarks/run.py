@@ -87,7 +87,7 @@ def kernels(timing: Timing) -> dict[str, Callable[[Binned], Any]]:
     return {
         "Pairs resolved by delay": resolved,
         "Pairs summed over delays": lambda block: pair_sums(block, timing, Weights(timing.delays)),
-        "Curves summed over pairs": lambda block: total_curves(block, timing, 8),
+        "Curves summed over pairs": lambda block: total_curves(block, timing),
     }
 
 

@@ -1,16 +1,16 @@
 """What is known of the instrument before the analysis: its shifts, its PSF and its lag."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from . import imaging
-from ._engine import plan as sweep
 from ._engine.continuous.lines import laid_out, line_starts
 from ._engine.continuous.mirror_lag import measure_lag
 from ._engine.passes import count_photons, survey
-from ._engine.plan import Plan, settle, timing_of
+from ._engine.plan import Plan, pixel_us, settle, timing_of
 from ._support.errors import InputError
 from ._support.labels import in_order, length_unit, warn
 from .imaging.reassignment import ism_image
@@ -38,7 +38,7 @@ def given_shifts(scan: Scan, plan: Plan) -> xr.DataArray | None:
 def given_psf(scan: Scan, plan: Plan) -> xr.DataArray | None:
     """Return the ISM PSF from `bead` or, failing that, from `psf_fwhm_nm`, if either is given."""
     if plan.bead:
-        ism = _measured(plan.bead, scan, plan)["ism"]
+        ism = _bead_image(plan.bead, scan, plan)
         try:
             return imaging.bead_psf(ism)
         except InputError as error:
@@ -62,7 +62,7 @@ def with_lag(scan: Scan, plan: Plan) -> Plan:
     lag = measure_lag(image * lines.repeats, backward.sum(0) > present.sum(0) / 2)
     if not lag.earned:
         return plan.replace(lag_us=0.0)
-    lag_us = round(lag.pixels * sweep.pixel_us(scan), 3)
+    lag_us = round(lag.pixels * pixel_us(scan), 3)
     note = (
         f"The mirror lags its markers by {lag_us:.3g} µs ({lag.pixels:.2f} ± {lag.error:.2f} "
         "pixels), which set odd and even lines apart. That was corrected; lag_us sets another."
@@ -70,12 +70,31 @@ def with_lag(scan: Scan, plan: Plan) -> Plan:
     return plan.replace(lag_us=lag_us, notes=(*plan.notes, note))
 
 
-def _measured(path: Path, scan: Scan, plan: Plan) -> xr.Dataset:
-    """Return `shift` and `ism` from a result, or measure them on a scan."""
+def _bead_image(path: Path, scan: Scan, plan: Plan) -> xr.DataArray:
+    """Return a bead's ISM image, from the detectors that the plan names and does not exclude."""
+    found = _measured(path, scan, plan, plan.detectors)
+    ids, used = found["detector"].values, found["used"].values
+    if set(ids) != set(scan.layout.ids):
+        return found["ism"]
+    wanted = used if plan.detectors is None else np.isin(ids, plan.detectors)
+    wanted = wanted & ~np.isin(ids, plan.exclude)
+    if (wanted == used).all():
+        return found["ism"]
+    return ism_image(found.assign(used=("detector", wanted)), found["shift"])  # a stored result
+
+
+def _measured(
+    path: Path, scan: Scan, plan: Plan, detectors: Sequence[int] | None = None
+) -> xr.Dataset:
+    """Return `shift` and `ism` from a result, or measure them on a scan, with these detectors."""
     found = open_result(path)
     if found is None:
         other = _read_like(path, scan)
-        found, notes = survey(other, with_lag(other, settle(other, method=plan.method)))
+        own = settle(other, method=plan.method)
+        if set(other.layout.ids) == set(scan.layout.ids):  # or the numbers mean other detectors
+            chosen = own.detectors if detectors is None else detectors
+            own = own.replace(exclude=sorted({*own.exclude, *plan.exclude}), detectors=chosen)
+        found, notes = survey(other, with_lag(other, own))
         warn(found, [f"{path}: {note}" for note in notes])
         if not other.is_point:
             found["shift"] = imaging.measure_shifts(found, plan.shift_method)

@@ -24,17 +24,18 @@ from threadpoolctl import threadpool_limits
 from . import imaging, measure
 from ._diagnostics import cautions
 from ._diagnostics.cautions import skipped_corrections
+from ._diagnostics.intensity_spectra import measure_spectra
 from ._diagnostics.unlike_repeats import unlike_repeats
-from ._diagnostics.verdict import blinking_in
-from ._engine.passes import sum_pairs, survey
+from ._diagnostics.verdict import blinking_in, laser_noise
+from ._engine.passes import Delays, sum_pairs, survey
 from ._engine.photons import PhotonCache
 from ._engine.plan import Plan, settle
 from ._support.errors import InputError
-from ._support.labels import length_unit, mask_on, warn
+from ._support.labels import lattice, length_unit, mask_on, warn
 from ._support.workers import workers
 from .calibration import given_psf, given_shifts, with_lag
 from .imaging.reassignment import ism_image
-from .measure.delays import choose_delays
+from .measure.delays import choose_delays, usual_delays
 from .result import origin_of
 from .scan import Scan
 from .settings import PAPER_EPSILON, Settings
@@ -108,7 +109,9 @@ def reconstruct(
         result.attrs |= _measure_psf(plan, result, known_psf)
         if "sofism" in result:
             result.attrs |= _reweight(plan, result)  # Eq. 3
-        return imaging.restore(result) if plan.restore else result
+        # The paper's estimate of the PSF is too rough for `restore`, which then makes its own.
+        psf = result.get("psf") if plan.method == "best" else None
+        return imaging.restore(result, psf) if plan.restore else result
 
 
 def correlate(
@@ -149,9 +152,13 @@ def correlate(
             f"{scan.name}: images with no time axis cannot be correlated. Use reconstruct."
         )
     with workers(threads, scheduler):
-        data = _correlate(scan, with_lag(scan, plan), mask)
-    found = _judge(scan, plan, data) if "correlation" in data else {}
-    return data.assign_attrs(found)
+        plan, cache = with_lag(scan, plan), PhotonCache()
+        data = _correlate(scan, plan, mask, cache)
+        if "correlation" not in data:
+            return data
+        if not scan.is_point and blinking_in(data).has_signal:
+            data.attrs["laser_noise"] = _test_for_laser_noise(scan, plan, data, mask, cache)
+    return data.assign_attrs(_judge(scan, plan, data))
 
 
 def _correlate(
@@ -161,12 +168,34 @@ def _correlate(
     inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
     with threadpool_limits(1):  # BLAS rounds differently for each number of its own threads
         data, notes = survey(scan, plan, inside, cache)
+        if "autocorrelation" in data:
+            data.update(measure_spectra(scan, plan, data, cache))
     data.attrs = origin_of(scan) | data.attrs
     if unlike := unlike_repeats(data):
         data.attrs["unlike_share"] = unlike.share
         notes = [unlike.warning, *notes]
     warn(data, [*notes, *scan.notes, *plan.notes, *cautions.about_photons(scan, plan, data)])
     return data
+
+
+def _test_for_laser_noise(
+    scan: Scan, plan: Plan, data: xr.Dataset, mask: xr.DataArray | None, cache: PhotonCache
+) -> bool:
+    """Hold far pairs against near ones, which `reconstruct` does as it forms the images."""
+    if lattice(data) is None:
+        return False
+    inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
+    plan, data = plan.replace(order=2), data.copy()
+    shift = data["shift"] = imaging.measure_shifts(data, plan.shift_method)
+
+    def test(part: Scan, delays: Delays) -> bool | None:
+        pairs = sum_pairs(part, plan, data, shift, delays, mask=inside, cache=cache)
+        return laser_noise(data.assign(pairs[["pair_signal", "pair_light"]]))
+
+    # The first repeat is usually enough to clear a scan, but only the whole can condemn it.
+    if plan.beam == "stepped" and test(scan.first_repeat(), usual_delays(scan, plan)) is False:
+        return False
+    return bool(test(scan, choose_delays(scan, plan, data, shift)))
 
 
 def _measure_shifts(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) -> xr.DataArray:
@@ -230,6 +259,7 @@ def _reweight(plan: Plan, result: xr.Dataset) -> Findings:
 def _judge(scan: Scan, plan: Plan, result: xr.Dataset) -> Findings:
     """Test for blinking and, where there are images, measure how fine a detail they show."""
     blinking, found = blinking_in(result), measure.judge(result)
+    found["laser_noise"] = int(blinking.common and blinking.has_signal)
     warn(result, cautions.about_contrast(scan, plan, result, blinking))
     if "sofism" in result:
         # Fourier ring correlation: down to what detail do halves of the stretches agree?

@@ -13,11 +13,10 @@ from .._support.workers import evenly
 from ..correlation import gap_histogram
 from ..imaging.registration import SMALLEST
 from ..scan import Scan
+from .galvo_oscillation import GALVO_SIGNIFICANT, LEAST_GALVO_AMPLITUDE
 from .verdict import SIGNIFICANT, Blinking, brightness, image_snr
 
 SATURATED = 0.25  # share of a dwell spent dead
-LEAST_GALVO_AMPLITUDE = {"nm": 3.5, "pixels": 0.07}  # a smaller amplitude is lost in the noise
-GALVO_SIGNIFICANT = 6.0  # high, since thousands of frequencies are tried
 BLEACHED = 0.5  # share of the first repeat's light
 _FEWEST_IN_AN_ARRAY = 5  # detectors
 _HARMLESS_OSCILLATION = 0.03  # of the whole signal
@@ -101,7 +100,7 @@ def about_contrast(scan: Scan, plan: Plan, result: xr.Dataset, blinking: Blinkin
                 f"{float(swing.idxmax()):.0f} Hz passes the filter, and fakes contrast on the "
                 "flanks of features. Remove its source, or raise highpass_hz or trim_start_us."
             )
-    if blinking.common and blinking.signal > SIGNIFICANT * blinking.error:
+    if blinking.common and blinking.has_signal:
         yield Fault(
             "Distant detectors correlate as strongly as neighbours do, which points to laser noise "
             "rather than to blinking. Check the laser on a steady sample."

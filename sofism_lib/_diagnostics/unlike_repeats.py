@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from .._engine.plan import frames_in_each
 from .._support.labels import in_order, length_unit, steps
 
 Array = NDArray[np.float64]
@@ -68,7 +69,7 @@ def unlike_repeats(data: xr.Dataset) -> Unlike | None:
 def _groups(data: xr.Dataset) -> tuple[Array, Array, list[int]]:
     """Return photons and dwells as (group, y, x), and the repeat in the middle of each group."""
     frames = in_order(data["frames"], "repeat", "y", "x")
-    sizes = in_order(data["pooled"]).values if "pooled" in data else np.ones(len(frames))
+    sizes = frames_in_each(data)
     photons, dwells, middles = [], [], []
     # Groups are of one size, so that drift blurs them alike. The last may overlap the one before.
     size = -(-len(frames) // _MOST_GROUPS)

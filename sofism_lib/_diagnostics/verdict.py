@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._engine.plan import ROUNDING
+from .._engine.plan import ROUNDING, frames_in_each, is_continuous
 from .._support.errors import InputError
 from .._support.labels import in_order, lattice
 from ..imaging.otsu_mask import feature_mask
@@ -49,6 +49,11 @@ class Blinking(NamedTuple):
             return float(whole)
         rest = (self.signal - hum - self.change) / np.hypot(self.error_without_change, doubt)
         return float(min(whole, rest))
+
+    @property
+    def has_signal(self) -> bool:
+        """Whether anything correlates, be it blinking or an artefact."""
+        return self.signal > SIGNIFICANT * self.error
 
     @property
     def found(self) -> bool:
@@ -97,14 +102,28 @@ def blinking_in(data: xr.Dataset) -> Blinking:
     return fast if fast.significance > _FAST_SIGNIFICANT else usual
 
 
-def _summed_to(last_us: float, data: xr.Dataset) -> Blinking:
+def plain_significance(data: xr.Dataset) -> float:
+    """Return the signal in standard errors, before oscillations and drift are allowed for."""
+    if "correlation_blocks" not in data:
+        return 0.0
+    blocks = data["correlation_blocks"].values[:, _tested(PAPER_DELAY_US, data)].sum(1)
+    return float(blocks.mean() / max(_error_of_mean(blocks), _TINY))
+
+
+def _tested(last_us: float, data: xr.Dataset) -> NDArray[np.bool_]:
     delay_us = data["delay"].values
     last_us = min(last_us, data["correlation"].attrs.get("crossing_us", np.inf))
-    tested = (delay_us > 0) & (delay_us <= max(last_us, delay_us[1]) + ROUNDING)
+    return np.asarray((delay_us > 0) & (delay_us <= max(last_us, delay_us[1]) + ROUNDING))
+
+
+def _summed_to(last_us: float, data: xr.Dataset) -> Blinking:
+    delay_us, tested = data["delay"].values, _tested(last_us, data)
     hum = oscillation_part(data, delay_us[tested])
     blocks = data["correlation_blocks"].values[:, tested] @ hum.weights
-    found = Blinking(float(blocks.mean()), _error_of_mean(blocks), hum, _common_to_all_pairs(data))
-    if "change_blocks" not in data:
+    # `correlate` keeps only the outcome of this test, and not the pairs' signals.
+    common = laser_noise(data) if "pair_signal" in data else data.attrs.get("laser_noise")
+    found = Blinking(float(blocks.mean()), _error_of_mean(blocks), hum, bool(common))
+    if not is_continuous(data):
         return found
     change = data["change_blocks"].values[:, tested] @ hum.weights
     floor = _JITTER_FLOOR * float(data["mean_product"]) * hum.weights.sum()
@@ -124,14 +143,14 @@ def _error_of_mean(blocks: NDArray[np.float64]) -> float:
     return float(blocks.std(ddof=1) / np.sqrt(blocks.size) * widen)
 
 
-def _common_to_all_pairs(result: xr.Dataset) -> bool:
+def laser_noise(result: xr.Dataset) -> bool | None:
     """Return whether far pairs correlate as well as near ones, as under a flickering laser.
 
     Far pairs see different emitters of an extended sample, so they share less of its blinking
     than of its light. Among lone emitters the two cannot be told apart, and the answer is no.
+    It is None if the pairs' signals are too noisy to say.
     """
-    positions = lattice(result)
-    if "pair_signal" not in result or positions is None:
+    if (positions := lattice(result)) is None:
         return False
     used, totals = result["used"].values, result["counts"].sum(["y", "x"]).values.astype(float)
     if (sigma := spot_sigma(positions[used], totals[used])) is None:
@@ -154,16 +173,22 @@ def _common_to_all_pairs(result: xr.Dataset) -> bool:
     due_share = per_intensity(far, blinking) / per_intensity(near, blinking)
     due_fall = (1 - due_share) * per_intensity(near, signal)
     fall = per_intensity(near, signal) - per_intensity(far, signal)
-    short = due_fall - fall
-    is_clear = short.sum() > SIGNIFICANT * short.std(ddof=1) * np.sqrt(short.size)
-    return bool(due_share < _TELLING and fall.sum() < _COMMON * due_fall.sum() and is_clear)
+    if not due_share < _TELLING:
+        return False
+    if fall.sum() < _COMMON * due_fall.sum() and _is_positive(due_fall - fall):
+        return True
+    return False if _is_positive(fall - _COMMON * due_fall) else None
+
+
+def _is_positive(parts: NDArray[np.float64]) -> bool:
+    return bool(parts.sum() > SIGNIFICANT * parts.std(ddof=1) * np.sqrt(parts.size))
 
 
 def _across_the_scan_line(
     result: xr.Dataset, positions: NDArray[np.float64], offsets: NDArray[np.float64]
 ) -> NDArray[np.bool_]:
     """Mark the pairs that a sweep does not favour: it hands an emitter on to detectors along x."""
-    if "change" not in result:
+    if not is_continuous(result):
         return np.ones(len(offsets), bool)
     used = result["used"].values
     centred = positions[used] - positions[used].mean(0)
@@ -202,9 +227,8 @@ def brightness(data: xr.Dataset) -> xr.DataArray:
     own = np.where(both, frames, 0).sum(1, dtype=float)
     before = np.where(both, first, 0).sum(1, dtype=float)
     share = np.divide(own, before, out=np.full(own.size, np.nan), where=before > 0)
-    if "pooled" in data:
-        sizes = in_order(data["pooled"]).values
-        share *= sizes[0] / sizes
+    sizes = frames_in_each(data)
+    share *= sizes[0] / sizes
     return xr.DataArray(share, {"repeat": labelled["repeat"]}, "repeat", "brightness")
 
 
@@ -236,6 +260,6 @@ def repeats_needed(result: xr.Dataset, snr: float) -> float:
     fade = -np.polyfit(left["repeat"], np.log(left), 1)[0] if left.size > 1 else 0.0
     fade = max(fade, 1e-9) / 2  # next to none stands for none, where the formula is 0 / 0
     # (Σ qʳ)² / Σ q²ʳ over n repeats is proportional to tanh(n · fade).
-    taken = int(result["pooled"].sum()) if "pooled" in result else result.sizes["repeat"]
+    taken = frames_in_each(result).sum()
     needed = np.tanh(taken * fade) * (snr / reached) ** 2
     return float(np.ceil(np.arctanh(needed) / fade - ROUNDING)) if needed < 1 else np.inf

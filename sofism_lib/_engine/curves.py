@@ -48,7 +48,11 @@ _IN_AN_OCTAVE = 8  # delays, as a hardware correlator has
 
 
 def normalised_curves(
-    data: xr.Dataset, timing: Timing, pixel_bins: float, mask: NDArray[np.bool_] | None
+    data: xr.Dataset,
+    timing: Timing,
+    pixel_bins: float,
+    mask: NDArray[np.bool_] | None,
+    is_point: bool,
 ) -> xr.Dataset:
     """Return `g_cross` and `g_auto` with their errors, for a first pass's `data`.
 
@@ -61,7 +65,7 @@ def normalised_curves(
         if curve not in data:
             continue
         blocks, cross = _pooled(data[f"{curve}_blocks"].values, edges), curve == "correlation"
-        if "segment_counts" in data:
+        if is_point:
             blocks = _at_a_point(blocks, data, timing, cross)
         else:
             intensity = _mean_products_in_a_scan(data, timing, pixel_bins, mask, cross)

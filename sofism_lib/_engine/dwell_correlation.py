@@ -50,20 +50,9 @@ def pair_curves(binned: Binned, timing: Timing, dtype: DTypeLike = np.float64) -
     return out
 
 
-def total_curves(binned: Binned, timing: Timing, coarse: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return Σ_{i≠j} C_ij and Σ_i C_ii, as (dwell, 2, delay), without forming any pair.
-
-    Also returns the filtered sum of all detectors, as (dwell, time) in steps of `coarse` bins.
-    """
-    curves, traces, slow = curve_kernels.total_curves(*binned[:4], *_curve_tables(timing), coarse)
-    return curves, traces - np.einsum("dm,mt->dt", slow, _coarse_shapes(timing, coarse))
-
-
-@lru_cache(maxsize=8)
-def _coarse_shapes(timing: Timing, coarse: int) -> NDArray[np.float64]:
-    modes = _curve_tables(timing)[0]
-    whole = modes.shapes[: timing.bins // coarse * coarse, : modes.omega.size]
-    return whole.reshape(-1, coarse, modes.omega.size).sum(1).T.copy()
+def total_curves(binned: Binned, timing: Timing) -> NDArray[np.float64]:
+    """Return Σ_{i≠j} C_ij and Σ_i C_ii, as (dwell, 2, delay), without forming any pair."""
+    return curve_kernels.total_curves(*binned[:4], *_curve_tables(timing))
 
 
 @lru_cache(maxsize=8)

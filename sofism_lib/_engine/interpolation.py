@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .._kernels import bicubic as kernels
 from .._kernels.bicubic import Strip
@@ -75,35 +75,58 @@ def move_stack(images: NDArray[Any], shift_px: NDArray[np.float64]) -> NDArray[A
     return images
 
 
-def rows_reached(pixel: NDArray[np.int64], shift_px: NDArray[Any], shape: tuple[int, int]) -> slice:
-    """Return the rows onto which `spread` can put the dwells at `pixel`."""
-    reach = int(np.abs(shift_px[:, 0]).max()) + _TAPS.size - 1
-    low, high = pixel.min() // shape[1] - reach, pixel.max() // shape[1] + reach + 1
-    return slice(max(low, 0), min(high, shape[0]))
+class ImageStrip:
+    """The rows of some reassigned images that one block of dwells can reach.
 
-
-def spread(
-    values: NDArray[Any],
-    pixel: NDArray[np.int64],
-    scale: NDArray[np.float64],
-    shift_px: NDArray[np.float64],
-    group: NDArray[np.int64],
-    strip: Strip,
-    out: NDArray[Any],
-) -> None:
-    """Add some dwells' values to images that are moved by minus `shift_px`.
+    Every pass from photons to images fills one for each block, and adds its `values` (point,
+    image, depth) to the whole images at `points`. The points are the wanted pixels, in order.
 
     Parameters
     ----------
-    values : (dwell, channel, depth)
-        A channel is a detector, a pair or a triple. The depth is at least that of `out`.
-    pixel, scale : (dwell,)
-        Where each dwell was scanned, and a factor on its values.
-    shift_px, group : (channel, 2) and (channel,)
-        Each channel's shift, and the image that it adds to.
-    strip : Strip
-        The pixels to fill. It must hold all of `rows_reached`.
-    out : (slot, group, depth)
-        Its depth is a multiple of `DEPTH`.
+    wanted : (y, x) of bool
+    pixel, shift_px : (dwell,) and (any, 2)
+        Where the block's dwells lie, and shifts as long as any that they will be moved by.
+    images, depth : int
+        The depth is a multiple of `DEPTH`: time blocks, or delays.
     """
-    kernels.spread(values, pixel, scale, *_taps(shift_px), group, strip, out)
+
+    def __init__(
+        self,
+        wanted: NDArray[np.bool_],
+        pixel: NDArray[np.int64],
+        shift_px: NDArray[np.float64],
+        images: int,
+        depth: int,
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        ny, nx = wanted.shape
+        reach = int(np.abs(shift_px[:, 0]).max()) + _TAPS.size - 1
+        top = max(pixel.min() // nx - reach, 0)
+        inside = wanted[top : pixel.max() // nx + reach + 1]
+        before, count = np.count_nonzero(wanted[:top]), np.count_nonzero(inside)
+        slot = np.where(inside, inside.cumsum().reshape(-1, nx) - 1, -1)
+        self._strip = Strip(int(top), ny, slot)
+        self.points = slice(before, before + count)
+        self.values = np.zeros((count, images, depth), dtype)
+
+    def add(
+        self,
+        values: NDArray[Any],
+        pixel: NDArray[np.int64],
+        scale: NDArray[np.float64],
+        shift_px: NDArray[np.float64],
+        image: int | NDArray[np.int64] = 0,
+    ) -> None:
+        """Add some dwells' values, moved by minus `shift_px`.
+
+        Parameters
+        ----------
+        values : (dwell, channel, depth)
+            A channel is a detector, a pair or a triple. The depth is at least the strip's.
+        pixel, scale : (dwell,)
+            Where each dwell was scanned, and a factor on its values.
+        shift_px, image : (channel, 2) and (channel,)
+            Each channel's shift, and the image that it adds to.
+        """
+        images = np.full(len(shift_px), image)
+        kernels.spread(values, pixel, scale, *_taps(shift_px), images, self._strip, self.values)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .._kernels import binning as kernels
 from .._kernels.binning import DROPPED
 from .._support.workers import on_cluster
-from ..scan import Photons
+from ..scan import Block, Photons
 from .plan import Timing
 
 MOST_LOAD = 0.9  # the dead-time correction stops growing at this share of time spent dead
@@ -100,6 +100,10 @@ def packed(binned: Binned, bins: int) -> Binned:
     return binned._replace(time=time, detector=binned.detector.copy())  # a view holds spare room
 
 
-def unpacked(binned: Binned) -> Binned:
-    """Undo `packed`."""
+def unpacked(
+    binned: Binned | None, block: Block, timing: Timing, used: NDArray[np.bool_]
+) -> Binned:
+    """Undo `packed` or, for a block that was not cached, bin its photons again."""
+    if binned is None:
+        return bin_photons(block.load(), block.start_ps, timing, used)
     return binned._replace(time=binned.time.astype(np.int32))

@@ -6,10 +6,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from pydantic import Field
 
 from .._support.errors import InputError, check_limit
-from .._support.labels import as_attrs
+from .._support.labels import as_attrs, in_order
 from ..optics.radial_psf import STATED_SOURCES
 from ..scan import Scan
 from ..settings import FILTER_WIDTH_HZ, METHODS, Settings
@@ -128,6 +129,20 @@ def plan_of(result: xr.Dataset) -> Plan:
     else:  # the first release's results tell only where the PSF came from
         found = set() if stored.get("psf_source") in STATED_SOURCES else {"psf_fwhm_nm"}
     return Plan(**{name: value for name, value in values.items() if name not in found})
+
+
+def is_continuous(data: xr.Dataset) -> bool:
+    """Tell whether a result was correlated along lines, by the plan that it records."""
+    if "bin_us" in data.attrs:  # the first release had no `beam`, and correlated only dwells
+        return data.attrs.get("beam") == "swept"
+    return "pooled" in data  # arithmetic on a Dataset drops its attributes
+
+
+def frames_in_each(data: xr.Dataset) -> NDArray[Any]:
+    """Return how many frames each entry along `repeat` holds, in the order of the labels."""
+    if is_continuous(data) and "pooled" in data:
+        return in_order(data["pooled"]).values
+    return np.ones(data.sizes["repeat"], np.int64)
 
 
 def _for_the_beam(scan: Scan, plan: Plan) -> Plan:

@@ -113,9 +113,9 @@ def _room(lags: int) -> int:
 
 @kernel
 def total_curves(
-    time: Array, detector: Array, first: Array, gain: Array, modes: Modes, turns: Array, coarse: int
-) -> tuple[Array, Array, Array]:
-    """Return the summed curves, the coarse summed traces, and their removed modes."""
+    time: Array, detector: Array, first: Array, gain: Array, modes: Modes, turns: Array
+) -> Array:
+    """Return the cross-correlations' sum and the autocorrelations' sum, as (dwell, 2, delay)."""
     # The cross-correlations sum to the summed trace's autocorrelation, less each detector's own.
     (dwells, width), count, lags = gain.shape, turns.shape[0], turns.shape[1]
     bins = len(modes.shapes)
@@ -125,7 +125,6 @@ def total_curves(
     lit, weight = np.empty(bins, np.uint32), np.empty(bins)
     g, mixed = np.zeros(b.shape[1]), np.empty((2, LANES))
     out, slow = np.zeros((dwells, 2, lags)), np.zeros((dwells, count))
-    coarse_traces = np.zeros((dwells, bins // coarse))
     for dwell in range(dwells):
         times = time[first[dwell] : first[dwell + 1]]
         detectors = detector[first[dwell] : first[dwell + 1]]
@@ -140,7 +139,7 @@ def total_curves(
         for n in range(times.size):
             summed[np.uint32(times[n])] += g[detectors[n]]
         whole[:] = 0.0
-        filled, whole[0] = _list_lit(summed[:bins], lit, weight, coarse_traces[dwell], coarse)
+        filled, whole[0] = _list_lit(summed[:bins], lit, weight)
         add_weighted_windows(summed, lit[:filled], weight[:filled], 1, lags, whole)
         summed[:] = 0.0
         for lag in range(lags):
@@ -158,23 +157,16 @@ def total_curves(
                     whole[lag] -= mixed[1, k]
             out[dwell, 0, lag] = (whole[lag] - out[dwell, 1, lag]) / (bins - lag)
             out[dwell, 1, lag] /= bins - lag
-    return out, coarse_traces, slow
+    return out
 
 
 @kernel
-def _list_lit(
-    trace: Array, lit: Array, weight: Array, coarse_trace: Array, coarse: int
-) -> tuple[np.int64, float]:
-    """List the bins that hold light and coarsen the trace. Return their number and Σ trace²."""
+def _list_lit(trace: Array, lit: Array, weight: Array) -> tuple[np.int64, float]:
+    """List the bins that hold light. Return their number, and Σ trace²."""
     filled, squares = np.uint64(0), 0.0
     for t in range(trace.size):
         lit[filled], weight[filled] = t, trace[t]
         filled += np.uint64(trace[t] > 0)
     for n in range(filled):
         squares += weight[n] ** 2
-    for step in range(coarse_trace.size):
-        total = 0.0
-        for t in range(step * coarse, (step + 1) * coarse):
-            total += trace[np.uint64(t)]
-        coarse_trace[step] = total
     return np.int64(filled), squares

@@ -51,11 +51,15 @@ def check_limit(what: str, size: float, source: str, cure: str) -> None:
         raise InputError(f"{source}: {size:,.0f} {what}, but the limit is {LIMITS[what]:,}. {cure}")
 
 
+def free_bytes() -> int:
+    """Return the memory that can be had without swapping."""
+    return int(psutil.virtual_memory().available)
+
+
 def check_memory(size_bytes: float, what: str, cure: str) -> None:
     """Raise an `InputError` unless an array, and the one copy that any step makes, would fit."""
-    free_bytes = psutil.virtual_memory().available
-    if 2 * size_bytes > free_bytes:
+    if 2 * size_bytes > (free := free_bytes()):
         raise InputError(
             f"{what} would take {size_bytes / 1e9:,.1f} GB, and as much again to work on, but "
-            f"{free_bytes / 1e9:,.1f} GB of memory are free. {cure}"
+            f"{free / 1e9:,.1f} GB of memory are free. {cure}"
         )

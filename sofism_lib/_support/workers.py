@@ -1,4 +1,4 @@
-"""Spread work over threads or a Dask cluster, and hand the results back in order.
+"""Spread work over threads, processes or a Dask cluster, and hand the results back in order.
 
 Results are always combined in the order of the work, so they never depend on who did it.
 """
@@ -6,14 +6,19 @@ Results are always combined in the order of the work, so they never depend on wh
 from __future__ import annotations
 
 import os
+import signal
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import psutil
 
 from .errors import InputError
 
@@ -23,6 +28,7 @@ if TYPE_CHECKING:
 
 _MOST_THREADS = 1024  # more is taken for a typing mistake
 _AHEAD = 2  # items queued for each thread: none runs dry, and few results wait in memory
+_WATCH_S = 0.25  # how often a worker process looks whether its parent lives
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -148,6 +154,34 @@ def with_progress(items: Sequence[Item], label: str) -> Iterator[Item]:
 def _submit_whole(client: Client, function: Callable[[Item], Result], item: Item) -> DaskFuture:
     # The closure keeps Dask from taking the item apart in search of its own tasks.
     return client.submit(lambda: function(item), pure=False)
+
+
+@contextmanager
+def processes(count: int) -> Iterator[Executor]:
+    """Start worker processes, for work that would hold Python's lock. None outlives the block."""
+    # Unlike the standard pool, loky never forks, and needs no guard in the user's script.
+    from loky import ProcessPoolExecutor
+
+    # Each process has a core to itself, so its libraries must not start threads for all cores.
+    alone = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    pool = ProcessPoolExecutor(count, initializer=_serve, initargs=(os.getpid(),), env=alone)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent process, and end with it even if it is killed."""
+
+    def end_with(process: psutil.Process) -> None:
+        with suppress(psutil.NoSuchProcess):
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_S)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with, args=(psutil.Process(parent),), daemon=True).start()
 
 
 # --- Take parts of long sequences.

@@ -1,29 +1,35 @@
 """`batch`: reconstruct each scan that is not finished, and keep the table and the page whole."""
 
 import logging
+import multiprocessing
 import os
 import re
-import sys
 import threading
 import traceback
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
-import xarray as xr
 
 from .._engine.plan import settle
-from .._support.errors import InputError, log, suggest
+from .._support.errors import InputError, free_bytes, log, suggest
 from .._support.output import Row, check_writable, columns_of, staged, write_csv
 from .._support.paths import matches, printable
 from .._support.resuming import Receipt, checksum, files_named, key_of
-from .._support.workers import on_cluster, ordered_map, thread_count, workers
+from .._support.workers import (
+    on_cluster,
+    ordered_map,
+    processes,
+    thread_count,
+    with_progress,
+    workers,
+)
 from ..io import ReadOptions, read
 from ..pipeline import reconstruct
 from ..result import FILES, save
@@ -109,7 +115,9 @@ def _as_folder(text: str) -> str:
     return name.strip(". ") or "scan"
 
 
-_TURN_S = 1e-4  # about as long as the shortest kernels run
+# --- The work on them.
+
+_WORKER_BYTES = 1e9  # the peak of one process on a scan of 512 × 512 pixels
 _one_at_a_time = threading.Lock()  # Matplotlib's settings are shared by a worker's threads
 
 
@@ -151,7 +159,8 @@ def batch(
     settings : Settings, optional
         How to analyse each scan.
     threads, scheduler
-        Who does the work, as for `workers`. A cluster's workers take whole scans.
+        Who does the work, as for `workers`. Each core takes whole scans, in a process of its own,
+        as far as memory allows; so do a cluster's workers. With one thread, no process is started.
     **options
         Any option of `read` or setting of `reconstruct`. They win over each scan's scan.toml.
 
@@ -191,14 +200,15 @@ def run_batch(
     _publish(task.home, [bare_row(name, place_of(scans[name]), PENDING) for name in new])
 
     rows = []
-    for outcome in _outcomes(task, list(scans.items())):
-        rows.append(outcome.row)
-        with suppress(InputError):  # a spreadsheet may have the table open just now
-            _publish(task.home, rows)
-        if tell:
-            tell(outcome)
-        for warning in [] if outcome.skipped else warnings_in(outcome.row):
-            log.warning("%s: %s", outcome.row["name"], warning)
+    with closing(_outcomes(task, list(scans.items()))) as outcomes:  # which stops the workers
+        for outcome in outcomes:
+            rows.append(outcome.row)
+            with suppress(InputError):  # a spreadsheet may have the table open just now
+                _publish(task.home, rows)
+            if tell:
+                tell(outcome)
+            for warning in [] if outcome.skipped else warnings_in(outcome.row):
+                log.warning("%s: %s", outcome.row["name"], warning)
     _publish(task.home, rows)
     return rows
 
@@ -214,74 +224,82 @@ def _publish(home: Path, changed: list[Row]) -> None:
         (scratch / PAGE).write_text(page_of(rows), encoding="utf-8", errors="backslashreplace")
 
 
-def _outcomes(task: Task, scans: list[tuple[str, Path]]) -> Iterator[Outcome]:
-    """Yield each scan's outcome in order, from this process or from the cluster."""
-    if not on_cluster():
-        yield from _overlapped(task, scans)
-        return
+def _outcomes(task: Task, scans: list[tuple[str, Path]]) -> Generator[Outcome]:
+    """Yield each scan's outcome in order: from this process, from others, or from the cluster."""
+    if on_cluster():
+        yield from _on_the_cluster(task, scans)
+    elif (count := _process_count(len(scans))) > 1:
+        yield from _in_processes(task, scans, count)
+    else:
+        yield from (_analyse(task, *scan) for scan in scans)
+
+
+def _process_count(scans: int) -> int:
+    """Return how many scans to analyse at once, as far as cores and memory allow."""
+    if multiprocessing.current_process().daemon:  # a worker of the user's own may start none
+        return 1
+    return min(scans, thread_count(), int(free_bytes() / _WORKER_BYTES))
+
+
+def _in_processes(task: Task, scans: list[tuple[str, Path]], count: int) -> Iterator[Outcome]:
+    """Give each process whole scans. If one dies, as when memory runs out, go on with half."""
+    waiting, cores = deque(scans), thread_count()
+    while waiting:
+        # The last scans may be too few for all processes, and then share out the cores.
+        last = len(waiting) % count or count
+        threads = [cores // count] * (len(waiting) - last) + [cores // last] * last
+        with processes(count) as pool:
+            try:
+                work = zip(threads, waiting, strict=True)
+                futures = [pool.submit(_on_a_worker, task, *item) for item in work]
+                for future in with_progress(futures, "scans"):
+                    outcome = future.result()
+                    waiting.popleft()
+                    yield outcome
+            except BrokenExecutor:
+                if count == 1:
+                    yield _died(*waiting.popleft())
+                count = max(count // 2, 1)
+
+
+def _died(name: str, path: Path) -> Outcome:
+    cause = "Each worker that took this scan died. Was memory short?"
+    return Outcome(bare_row(name, place_of(path), FAILED, cause))
+
+
+def _on_the_cluster(task: Task, scans: list[tuple[str, Path]]) -> Iterator[Outcome]:
     from distributed import KilledWorker
 
     while scans:
         try:
-            for outcome in ordered_map(partial(_on_a_worker, task), list(scans), "scans"):
+            # One thread for each scan, since a worker's other threads have scans of their own.
+            for outcome in ordered_map(partial(_on_a_worker, task, 1), list(scans), "scans"):
                 del scans[0]
                 yield outcome
         except KilledWorker:
-            name, path = scans.pop(0)
-            cause = "Each worker that took this scan died. Was memory short?"
-            yield Outcome(bare_row(name, place_of(path), FAILED, cause))
+            yield _died(*scans.pop(0))
 
 
-def _on_a_worker(task: Task, scan: tuple[str, Path]) -> Outcome:
-    with workers(threads=1):  # the worker's other threads have scans of their own
-        return _analyse(task, *scan)()
+def _on_a_worker(task: Task, threads: int, scan: tuple[str, Path]) -> Outcome:
+    with workers(threads, progress=False):
+        return _analyse(task, *scan)
 
 
-def _overlapped(task: Task, scans: list[tuple[str, Path]]) -> Iterator[Outcome]:
-    """Draw and write each result, which is work for one core, while the next scan is analysed."""
-    if thread_count() == 1:
-        yield from (_analyse(task, *scan)() for scan in scans)
-        return
-    with _quick_turns(), ThreadPoolExecutor(1) as writer:
-        writing = writer.submit(_analyse(task, *scans[0]))
-        for scan in scans[1:]:
-            finish = _analyse(task, *scan)
-            yield writing.result()
-            writing = writer.submit(finish)
-        yield writing.result()
-
-
-@contextmanager
-def _quick_turns() -> Iterator[None]:
-    """Pass Python's lock on sooner. Drawing would hold up each return from a kernel by 5 ms."""
-    usual_s = sys.getswitchinterval()
-    sys.setswitchinterval(_TURN_S)
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(usual_s)
-
-
-def _analyse(task: Task, name: str, path: Path) -> Callable[[], Outcome]:
-    """Reconstruct a scan unless it is finished, and return what is left to do. Neither raises."""
+def _analyse(task: Task, name: str, path: Path) -> Outcome:
+    """Reconstruct a scan and write its result, unless it is finished. This never raises."""
+    folder, receipt = task.home / name, Receipt(task.home, name)
     try:
         with _warnings_held_back():
             scan = read(path, **task.reading.given())
             key = _key(scan, path, task)
-            if rows := Receipt(task.home, name).rows(key):
-                return partial(Outcome, rows[0], skipped=True)
-            return partial(_write, task, name, path, key, reconstruct(scan, task.settings))
-    except Exception as error:  # even a fault of ours must not cost the other scans
-        return partial(Outcome, _failure(name, path, error))
-
-
-def _write(task: Task, name: str, path: Path, key: str, result: xr.Dataset) -> Outcome:
-    try:
+            if rows := receipt.rows(key):
+                return Outcome(rows[0], skipped=True)
+            result = reconstruct(scan, task.settings)
         with _one_at_a_time:
-            save(result, task.home / name)
+            save(result, folder)
         row = row_of(name, place_of(path), result)
-        Receipt(task.home, name).write(key, [task.home / name / file for file in FILES], [row])
-    except Exception as error:
+        receipt.write(key, [folder / file for file in FILES], [row])
+    except Exception as error:  # even a fault of ours must not cost the other scans
         row = _failure(name, path, error)
     return Outcome(row)
 

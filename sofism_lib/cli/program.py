@@ -89,9 +89,8 @@ def batch(**values: Any) -> None:
         rows = scheduling.run_batch(
             values["paths"], scheduling.task_for(values["output"], None, options), tell
         )
-    click.echo(
-        f"{scan_table.tally(rows)}. Wrote {values['output'] / scan_table.PAGE} and {scan_table.TABLE}"
-    )
+    page = values["output"] / scan_table.PAGE
+    click.echo(f"{scan_table.tally(rows)}. Wrote {page} and {scan_table.TABLE}")
     if any(row["status"] == scan_table.FAILED for row in rows):
         sys.exit(FAILED_SCAN)
 

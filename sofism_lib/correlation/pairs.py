@@ -1,31 +1,25 @@
 """The paper's Eq. 1 as one labelled array: every pixel, detector pair and delay."""
 
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from .._engine.continuous.line_images import line_pairs
-from .._engine.continuous.lines import laid_out, line_starts, whole_frames
+from .._engine.continuous.lines import laid_out
 from .._engine.curves import CURVE_UNITS
-from .._engine.dwell_correlation import pair_curves
 from .._engine.hot_pixels import choose_detectors
 from .._engine.interpolation import tuples
-from .._engine.passes import count_photons
-from .._engine.photons import bin_photons
-from .._engine.plan import FEWEST_FRAMES, ROUNDING, Plan, Timing, settle, timing_of, why_no_sofism
+from .._engine.passes import count_photons, pair_images
+from .._engine.plan import ROUNDING, Plan, Timing, settle, timing_of
 from .._support.errors import InputError, check_memory, log
-from .._support.workers import batches, ordered_map
 from ..calibration import with_lag
-from ..scan import Block, Scan
+from ..scan import Scan
 from ..settings import Settings
 
 Array = NDArray[Any]
 
 _AUTO_BYTES = 700e6  # an analysis holds a few copies, and should still run on a laptop
-_CACHED_DELAYS = 3200  # dwells times delays that are correlated at a time, and stay in the cache
 _CURE = (
     'Sum delays with delay_edges_us="auto" or with edges of your own, lower curve_us, raise '
     "bin_us, or take a region with scan.part()."
@@ -102,10 +96,7 @@ def pair_correlations(
         bounds = _evenly(timing.delays, first, max(most, 1))
     check_memory(delay_bytes * (bounds.size - 1), f"{scan.name}: its pair correlations", _CURE)
 
-    if plan.beam == "swept":
-        values = _along_lines(scan, timing, used, counts, bounds, by_repeat)
-    else:
-        values = _of_dwells(scan, timing, used, bounds, by_repeat).reshape(*shape, -1)
+    values = pair_images(scan, plan, used, counts, bounds, by_repeat).reshape(*shape, -1)
     coords = {
         "y": scan.coords["y"],
         "x": scan.coords["x"],
@@ -170,61 +161,3 @@ def _detectors(scan: Scan, plan: Plan, timing: Timing) -> tuple[Array, Array]:
     for note in [*notes, *plan.notes]:
         log.warning("%s", note)
     return used, counts
-
-
-def _of_dwells(scan: Scan, timing: Timing, used: Array, bounds: Array, by_repeat: bool) -> Array:
-    """Return the sums as (repeat, pixel, pair, delay), with one repeat for their mean."""
-    visits, pairs = scan.visits.ravel(), used.sum() * (used.sum() - 1) // 2
-    layers = scan.repeats if by_repeat else 1
-    out = np.zeros((layers, visits.size, pairs, bounds.size - 1), np.float32)
-    seen = np.zeros((layers, visits.size), bool)
-    # A point's thousands of segments would add up their rounding in 32 bits.
-    out = out.astype(float) if scan.is_point and not by_repeat else out
-    results = ordered_map(partial(_of_block, timing, used, bounds), scan.blocks, "correlating")
-    for block, sums in zip(scan.blocks, results, strict=True):
-        positions = block.repeat * by_repeat, block.pixel
-        seen[positions] = True
-        for layer, pixel, dwell in zip(*positions, sums, strict=True):
-            out[layer, pixel] += dwell
-    if not out.any():
-        raise InputError(
-            f"{scan.name}: no pair of the used detectors holds photons inside the dwells. Check "
-            "the channels, the clock, the dwell and the trims."
-        )
-    if not by_repeat:
-        out /= np.maximum(visits, 1).astype(np.float32)[:, None, None]
-        return out.astype(np.float32, copy=False)
-    for pixel in np.flatnonzero(seen.any(0) & ~seen.all(0)):
-        out[~seen[:, pixel], pixel] = out[seen[:, pixel], pixel].mean(0)
-    return out
-
-
-def _of_block(timing: Timing, used: Array, bounds: Array, block: Block) -> Array:
-    """Return one block's sums as (dwell, pair, delay)."""
-    binned = bin_photons(block.load(), block.start_ps, timing, used)
-    dwells, width = binned.gain.shape
-    out = np.empty((dwells, width * (width - 1) // 2, bounds.size - 1), np.float32)
-    for part in batches(dwells, max(_CACHED_DELAYS // timing.delays, 1)):
-        curves = pair_curves(binned.part(part), timing, np.float32)[..., bounds[0] : bounds[-1]]
-        is_summed = curves.shape[-1] > out.shape[-1]
-        out[part] = np.add.reduceat(curves, bounds[:-1] - bounds[0], -1) if is_summed else curves
-    return out
-
-
-def _along_lines(
-    scan: Scan, timing: Timing, used: Array, counts: Array, bounds: Array, by_repeat: bool
-) -> Array:
-    """Return a continuous scan's sums as (y, x, pair, delay)."""
-    if by_repeat:
-        raise InputError(
-            f"{scan.name}: continuous scanning is correlated across frames, so by_repeat cannot "
-            "apply. Take groups of frames with scan.part(repeats=...)."
-        )
-    whole = whole_frames(line_starts(scan)[1]).size
-    if not timing.highpass_hz and whole < FEWEST_FRAMES:
-        raise InputError(f"{scan.name}: {why_no_sofism(scan, whole)}")
-    lasts = bounds[bounds > 1] - 1
-    running = line_pairs(scan, timing, used, counts[used], lasts)
-    for n in range(lasts.size - 1, 0, -1):
-        running[..., n] -= running[..., n - 1]
-    return running[..., lasts.size - (bounds.size - 1) :]

@@ -375,8 +375,8 @@ def restore(
     if non_blinking_share > _WORTH_A_WARNING:
         _warn_once(
             restored,
-            f"Part of the sample does not blink: about {non_blinking_share:.0%} of the light in focus. "
-            "SOFISM lacks that part; the restored image keeps it, from the counts alone.",
+            f"Part of the sample does not blink: about {non_blinking_share:.0%} of the light in "
+            "focus. SOFISM lacks that part; the restored image keeps it, from the counts alone.",
         )
     return restored.assign_attrs(found)
 
@@ -426,7 +426,8 @@ def _deconvolve(
         misfits.append(fits[0].misfit(halves[1]) + fits[1].misfit(halves[0]))
         if step > _PAST_THE_BEST * np.argmin(misfits) + _LEAST_PAST_THE_BEST:
             break
-        if joint and step in _COMPARED_AT and (comparison := _compare(data, fits, sigma_px)):
+        if joint and step in _COMPARED_AT and (compared := _compare(data, fits, sigma_px)):
+            comparison = compared  # if a later one fails, the fits keep these correlations
             for fit, half in zip(fits, comparison.halves, strict=True):
                 fit.add(half)
 

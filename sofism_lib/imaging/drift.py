@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from .._engine.plan import frames_in_each
 from .._support.labels import AXES, in_order, length_unit, steps
 from .registration import (
     SIGNIFICANT,
@@ -103,7 +104,7 @@ def measure_drift(data: xr.Dataset) -> xr.Dataset:
     data = in_order(data, "repeat", "detector", "y", "x")
     rows, columns = brightest_part(data["counts"].values[data["used"].values].sum(0))
     images = data["frames"].values[:, rows, columns]
-    sizes = data["pooled"].values if "pooled" in data else np.ones(len(images))
+    sizes = frames_in_each(data)
     time = data["repeat"].values + (sizes - 1) / 2
     covered = np.array([np.isfinite(image).mean() >= _LEAST_COVER for image in images])
 

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import ndimage
 
 from .._engine.interpolation import in_pixels, move
+from .._engine.plan import is_continuous
 from .._support.errors import InputError
 from .._support.labels import finite_pixels, in_order, lattice, length_unit, steps
 from ..optics.radial_psf import FWHM_PER_SIGMA, RADII, REACH_FWHMS, gaussian_psf, radial_psf
@@ -233,7 +234,7 @@ def _from_blinking(data: xr.Dataset, shift: xr.DataArray, positions: Array) -> _
         return None
     own = np.eye(len(positions))
     terms = [own[first] + own[second], -((apart / size) ** 2).sum(1, keepdims=True) / 4]
-    if data.attrs.get("beam") == "swept":  # the beam moves on between two photons of a pair
+    if is_continuous(data):  # the beam moves on between two photons of a pair
         along_x = np.diff(
             shift.sel(detector=index.values, axis="x").values[[first, second]], axis=0
         )

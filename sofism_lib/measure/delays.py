@@ -89,16 +89,21 @@ def _worth_summing(signal: Array) -> Array:
     return positive[: last + 1]
 
 
+def usual_delays(scan: Scan, plan: Plan) -> Delays:
+    """Return the paper's delays, as far as this scan has them."""
+    timing = timing_of(scan, plan)
+    passage_us = crossing_us(scan) if plan.beam == "swept" else math.inf
+    return Delays(max(min(PAPER_DELAY_US, timing.curve_us, passage_us), timing.bin_us))
+
+
 def choose_delays(scan: Scan, plan: Plan, data: xr.Dataset, shift: xr.DataArray) -> Delays:
     """Return the plan's delays or, where it leaves them open, the best for the data.
 
     Any warning goes into `data`, as do `s_pair` and `s_rep` if they decided.
     """
     timing = timing_of(scan, plan)
-    swept = plan.beam == "swept"
-    longest_us = min(PAPER_DELAY_US, timing.curve_us, crossing_us(scan) if swept else math.inf)
-    usual = Delays(max(longest_us, timing.bin_us))
-    is_open = plan.max_delay_us == "auto" and not swept  # S_pair needs dwells
+    usual = usual_delays(scan, plan)
+    is_open = plan.max_delay_us == "auto" and plan.beam != "swept"  # S_pair needs dwells
     if is_open and data["used"].sum() < FEWEST_DETECTORS:
         chosen = usual
         cause = f"With fewer than {FEWEST_DETECTORS} detectors the maximum delay cannot be chosen"

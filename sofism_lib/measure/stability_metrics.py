@@ -1,7 +1,6 @@
 """The paper's stability metrics S_pair and S_rep, by which it chooses the bin and the delay."""
 
 from collections.abc import Sequence
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +10,16 @@ from scipy import ndimage
 
 from .._engine.continuous.lines import laid_out
 from .._engine.dwell_correlation import pair_curves
-from .._engine.interpolation import in_pixels, midpoints, rows_reached, spread
+from .._engine.interpolation import ImageStrip, in_pixels, midpoints
 from .._engine.passes import Delays, sum_pairs
 from .._engine.photons import bin_photons
 from .._engine.plan import Plan, Timing, plan_of, settle, timing_of
-from .._kernels.bicubic import DEPTH, Strip
+from .._engine.step_scanning import by_repeat
+from .._kernels.bicubic import DEPTH
 from .._kernels.photon_pairs import padded
 from .._support.errors import InputError
 from .._support.labels import of_scan
-from .._support.workers import batches, ordered_map
+from .._support.workers import batches
 from ..imaging.otsu_mask import feature_mask
 from ..imaging.reassignment import ism_image
 from ..scan import Block, Scan
@@ -94,8 +94,13 @@ def metrics(
     points = np.flatnonzero(features)
     values = points.size * sum(map(_depth, timings))
     points = points[:: -(-values // _MOST_VALUES)]
-    job = _Job(timings, used, midpoints(in_pixels(data, shift)[used]), group)
-    parts = [tally.metrics(scan.repeats) for tally in _gather(scan, job, points)]
+    wanted = np.zeros(scan.shape, bool)
+    wanted.flat[points] = True
+    pair_px = midpoints(in_pixels(data, shift)[used])
+    reach = int(np.abs(pair_px).max()) + 2
+    scale = ndimage.maximum_filter(wanted, 2 * reach + 1) / np.maximum(scan.visits, 1)
+    job = _Job(timings, used, pair_px, group, wanted, scale)
+    parts = [tally.metrics(scan.repeats) for tally in _gather(scan, job)]
 
     result = xr.concat(parts, "bin_us", join="outer")
     rows, columns = np.unravel_index(points, scan.shape)
@@ -134,20 +139,21 @@ class _Job(NamedTuple):
     used: NDArray[np.bool_]
     pair_px: Array
     group: NDArray[np.int64]
+    wanted: NDArray[np.bool_]  # (y, x)
+    scale: Array  # (y, x): on each dwell, and zero for those that cannot reach a wanted pixel
 
-    def run(self, item: tuple[Block, Array, Strip]) -> list[Array]:
-        block, scale, strip = item
-        photons, wanted = block.load(), scale > 0
-        pixel, scale, outs = block.pixel[wanted], scale[wanted], []
+    def run(self, block: Block) -> list[ImageStrip]:
+        photons, near = block.load(), self.scale.flat[block.pixel] > 0
+        pixel, strips = block.pixel[near], []
         for timing in self.timings:
-            binned = bin_photons(photons, block.start_ps[wanted], timing, self.used)
-            out = np.zeros((strip.slot.max() + 1, GROUPS, _depth(timing)), np.float32)
+            binned = bin_photons(photons, block.start_ps[near], timing, self.used)
+            strip = ImageStrip(self.wanted, pixel, self.pair_px, GROUPS, _depth(timing), np.float32)
             dwells = min(_MOST_DWELLS, max(_MOST_DELAYS // timing.delays, 1))
             for part in batches(pixel.size, dwells):
-                values = pair_curves(binned.part(part), timing, np.float32)
-                spread(values, pixel[part], scale[part], self.pair_px, self.group, strip, out)
-            outs.append(out)
-        return outs
+                values, at = pair_curves(binned.part(part), timing, np.float32), pixel[part]
+                strip.add(values, at, self.scale.flat[at], self.pair_px, self.group)
+            strips.append(strip)
+        return strips
 
 
 class _Tally:
@@ -159,10 +165,9 @@ class _Tally:
         self.repeat = np.zeros((points, _depth(timing)))
         self.total, self.squares = np.zeros((2, points, timing.delays))
 
-    def add(self, first_point: int, part: Array) -> None:
-        points = slice(first_point, first_point + len(part))
-        self.groups[points] += part
-        self.repeat[points] += part.sum(1)
+    def add(self, strip: ImageStrip) -> None:
+        self.groups[strip.points] += strip.values
+        self.repeat[strip.points] += strip.values.sum(1)
 
     def end_repeat(self) -> None:
         image = self._summed(self.repeat)
@@ -191,26 +196,13 @@ class _Tally:
         return xr.Dataset(found, {"max_delay": delay_ps})
 
 
-def _gather(scan: Scan, job: _Job, points: NDArray[np.int64]) -> list[_Tally]:
-    slot = np.full(scan.shape, -1)
-    slot.flat[points] = np.arange(points.size)
-    reach = int(np.abs(job.pair_px).max()) + 2
-    # Only the dwells that can be moved onto the mask are worth correlating.
-    scale = ndimage.maximum_filter(slot >= 0, 2 * reach + 1) / np.maximum(scan.visits, 1)
-    blocks = [block for block in scan.blocks if scale.flat[block.pixel].any()]
-    items, firsts = [], []
-    for block in blocks:
-        rows = rows_reached(block.pixel, job.pair_px, scan.shape)
-        firsts.append(int(np.searchsorted(points, rows.start * scan.shape[1])))
-        strip = Strip(rows.start, scan.shape[0], slot[rows] - firsts[-1])
-        items.append((block, scale.flat[block.pixel], strip))
-
-    tallies = [_Tally(timing, points.size) for timing in job.timings]
-    results = zip(blocks, firsts, ordered_map(job.run, items, "choosing the delay"), strict=True)
-    for _, strips in groupby(results, key=lambda result: result[0].repeat[0]):
-        for _, first, parts in strips:
-            for tally, part in zip(tallies, parts, strict=True):
-                tally.add(first, part)
+def _gather(scan: Scan, job: _Job) -> list[_Tally]:
+    blocks = [block for block in scan.blocks if job.scale.flat[block.pixel].any()]
+    tallies = [_Tally(timing, job.wanted.sum()) for timing in job.timings]
+    for _, repeat in by_repeat(job.run, blocks, "choosing the delay"):
+        for _, strips in repeat:
+            for tally, strip in zip(tallies, strips, strict=True):
+                tally.add(strip)
         for tally in tallies:
             tally.end_repeat()
     return tallies

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from typing import Any, Literal, NamedTuple, Self, SupportsFloat, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from .._support.jupyter import PLAIN
 from .._support.paths import DATA
 from .._support.records import read_toml
 from ..measure import DecayFit, fit_decay
+from ..runner.report import Kind
 
 _ANSWERS = {True: "yes", False: "no", None: "not testable"}
 
@@ -42,18 +43,42 @@ def without_nan(text: str) -> str:
 class Scores(runner.Report):
     """A report that shows each finding as it is recorded."""
 
-    def add(self, *row: Any, note: str = "", why: str = "", **columns: Any) -> None:
-        """Record one number, as `runner.Report.add` does.
+    def add(
+        self,
+        item: str,
+        quantity: str,
+        value: SupportsFloat | None,
+        *,
+        unit: str = "",
+        error: SupportsFloat | None = None,
+        paper: SupportsFloat | str | None = None,
+        truth: SupportsFloat | None = None,
+        kind: Kind = "emergent",
+        note: str = "",
+        why: str = "",
+    ) -> None:
+        """Record one number.
 
         Parameters
         ----------
-        *row, **columns
-            The item, the quantity, the value and the other columns.
+        item, quantity, value, unit, error, paper, truth, kind
+            As for `runner.Report.add`.
         note, why : str
             In these, a number that could not be found becomes "?" and not "nan".
         """
         note, why = without_nan(note), without_nan(why)
-        super().add(*row, note=note, why=why, **columns)
+        super().add(
+            item,
+            quantity,
+            value,
+            unit=unit,
+            error=error,
+            paper=paper,
+            truth=truth,
+            kind=kind,
+            note=note,
+            why=why,
+        )
 
     def add_cells(
         self,
@@ -83,17 +108,24 @@ class Scores(runner.Report):
         self.add(item, name, found.mean(), error=found.sem(), note=note, **columns)
 
     def finding(
-        self, item: str, statement: str, found: bool | None, evidence: str, **how: Any
+        self,
+        item: str,
+        statement: str,
+        found: bool | None,
+        evidence: str,
+        *,
+        kind: Kind = "emergent",
+        claimed: bool = False,
     ) -> None:
         """Record a finding and show it.
 
         Parameters
         ----------
-        item, statement, found, evidence, **how
+        item, statement, found, evidence, kind, claimed
             As for `runner.Report.finding`.
         """
         evidence = without_nan(" ".join(evidence.split()))
-        super().finding(item, statement, found, evidence, **how)
+        super().finding(item, statement, found, evidence, kind=kind, claimed=claimed)
         _say(f"{statement}: {_ANSWERS[None if found is None else bool(found)]}.", evidence)
 
     def conclude(self, answer: bool | None, words: str) -> None:

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from sofism_lib._diagnostics.intensity_spectra import filtered_traces
 from sofism_lib._engine.dwell_correlation import (
     Weights,
     pair_curves,
@@ -75,7 +76,8 @@ PAPER = Timing(0, 300_000_000, 2_500_000, 3840, 72, 250.0, 50e3, 1)
 def test_kernels_equal_the_dense_equations(case):
     seed, timing, width, photons = case
     binned, counts = dwells(seed, timing, width, photons)
-    resolved, (totals, coarse) = pair_curves(binned, timing), total_curves(binned, timing, 2)
+    resolved, totals = pair_curves(binned, timing), total_curves(binned, timing)
+    summed = filtered_traces(binned, binned.gain, timing)
     decaying = Weights(timing.delays, ((1.0, 3.4), (0.5, 46.0)))
     sums = {w: pair_sums(binned, timing, w) for w in (Weights(timing.delays), decaying)}
     i, j = np.triu_indices(width, 1)
@@ -86,8 +88,9 @@ def test_kernels_equal_the_dense_equations(case):
         assert_equal_to_peak(resolved[dwell, :, : timing.delays + 1], pairs)
         assert_equal_to_peak(totals[dwell, 0], pairs.sum(0))
         assert_equal_to_peak(totals[dwell, 1], np.einsum("tii->t", dense))
-        summed = highpass(traces @ gain, timing.bin_us, timing.highpass_hz)[: timing.bins // 2 * 2]
-        assert_equal_to_peak(coarse[dwell], summed.reshape(-1, 2).sum(1))
+        filtered = highpass(traces @ gain, timing.bin_us, timing.highpass_hz)
+        # These are in 32 bits, so their rounding follows the counts and not what is left of them.
+        np.testing.assert_allclose(summed[dwell], filtered, atol=1e-5 * (traces @ gain).max())
         for weights, (values, tally) in sums.items():
             assert_equal_to_peak(values[dwell].sum(1), pairs[:, 1:] @ weights.values(timing.bins))
             assert np.array_equal(tally[dwell].sum(1), traces.sum(0))

@@ -165,7 +165,7 @@ def test_what_has_no_answer_is_refused(call, message, ridge):
         call(ridge)
 
 
-@pytest.mark.parametrize("module", [imaging.reweighting, measure.decay, measure.features])
+@pytest.mark.parametrize("module", [imaging.reweighting, measure.decay, measure.resolution])
 def test_the_examples_run(module):
     found = doctest.testmod(module)
     assert found.attempted and not found.failed

@@ -43,7 +43,7 @@ def test_in_a_notebook_a_stored_result_shows_its_verdict_and_one_picture(tmp_pat
 
 
 def test_a_warning_stands_once_in_a_cell_and_stays_with_its_result(tmp_path):
-    start = "import sofism_lib as sf; from sofism_lib.plot.showing import as_result\n"
+    start = "import sofism_lib as sf; from sofism_lib.plot.overview_page import as_result\n"
     start += f"result = as_result({str(RELEASED)!r})\n"
     start += "from sofism_lib._support.errors import log\n"
     start += "result.attrs['warnings'] = 'Too hot.'; log.warning('Too hot.')"

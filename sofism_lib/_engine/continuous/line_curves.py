@@ -1,4 +1,4 @@
-"""The first pass over a swept scan's lines: each frame's image, the curves and the spectrum."""
+"""The first pass over a swept scan's lines: each frame's image, and the curves."""
 
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -7,24 +7,22 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..._diagnostics.oscillations import Clock, Power
 from ..._kernels import line_correlation as kernels
 from ..._kernels.line_correlation import Frames
 from ..._kernels.photon_pairs import FLOATS, add_weighted_windows, padded
-from ..._support.workers import evenly, ordered_map
+from ..._support.workers import ordered_map
 from ...scan import Block, Scan
 from .. import plan
 from ..curves import GROUPS, labelled_curves
 from ..photons import dead_share
 from ..plan import Timing
-from . import lines as baseline
+from . import lines
 from .lines import binned_frame, line_starts, pixel_of_bins, stacked
 
 Array = NDArray[Any]
 Marks = NDArray[np.bool_]
 
 _MOST_FRAME_VALUES = 1 << 22  # past this, `frames` pools neighbours
-_SPECTRUM_BINS = 1 << 23  # an oscillation that matters shows in this many bins of a fast scan
 _MODEL_BINS = 1 << 14  # fits model the filter on a trace of this length; a line acts as if endless
 
 
@@ -33,7 +31,6 @@ class _Unit(NamedTuple):
 
     blocks: list[list[Block]]  # (frame,)
     correlated: bool  # a frame that lacks some rows is only counted
-    in_spectrum: bool
 
     @property
     def repeats(self) -> list[int]:
@@ -43,7 +40,6 @@ class _Unit(NamedTuple):
 class _Part(NamedTuple):
     images: Array  # (frame, y, x)
     curves: Array | None = None  # (row, 3, delay): Σ_t of cross, auto and leak, for one frame
-    residual: Any = None  # lines for the spectrum: (row, bin) under the filter, or else a Power
 
 
 class _Job(NamedTuple):
@@ -51,99 +47,64 @@ class _Job(NamedTuple):
     used: Marks
     gain: Array  # (y, x, used detector)
     mask: Array  # (y, x)
-    clock: Clock
 
     def run(self, unit: _Unit) -> _Part:
         shape = self.mask.shape
         frames = [binned_frame(blocks, self.timing, self.used, shape) for blocks in unit.blocks]
         pixel_of = pixel_of_bins(self.timing, shape[1])
-        images = np.array([_summed(frame, pixel_of) for frame in frames])
+        images = np.array([summed_counts(frame, pixel_of) for frame in frames])
         if not unit.correlated:
             return _Part(images)
         if self.timing.highpass_hz:
-            return _Part(images, *self._filtered(frames[0], unit.blocks[0][0]))
-        group = baseline.Group.of(frames)
+            return _Part(images, self._filtered(frames[0], unit.blocks[0][0]))
+        group = lines.Group.of(frames)
         terms, kept, leak = group.sparse_terms()
         sums = np.zeros((shape[0], kept.size, 2, padded(self.timing.delays + 1, FLOATS)))
         kernels.row_curves(stacked(frames), terms, pixel_of, self.gain, self.mask, sums)
         cross, auto = sums[:, :, 0] - sums[:, :, 1], sums[:, :, 1]
         curves = np.stack([kept @ cross, kept @ auto, leak @ cross], axis=1)
-        return _Part(images, curves, self._power(unit, frames, group) if unit.in_spectrum else None)
+        return _Part(images, curves)
 
-    def joined(self, results: list[tuple[_Unit, _Part]]) -> _Part:
-        """Return a group's part as it is, or make one part of all blocks of a filtered frame."""
-        units, parts = zip(*results, strict=True)
-        if not self.timing.highpass_hz:
-            return parts[0]
-        images, curves, lines = zip(*parts, strict=True)
-        _, start_ps, backward = _lines_of([unit.blocks[0][0] for unit in units], self.mask.shape[1])
-        power = self.clock.power(np.concatenate(lines), start_ps, backward)
-        return _Part(np.sum(images, 0), np.sum(curves, 0), power)
-
-    def _filtered(self, frame: Frames, block: Block) -> tuple[Array, Array]:
+    def _filtered(self, frame: Frames, block: Block) -> Array:
         (ny, nx), bins = self.mask.shape, self.timing.bins
         lags, rows = padded(self.timing.delays + 1, FLOATS), block.pixel // nx
-        curves, summed = np.zeros((ny, 3, lags)), np.empty((rows.size, bins), np.float32)
+        curves = np.zeros((ny, 3, lags))
         positions = np.arange(bins, dtype=np.uint32)
-        for n, row in enumerate(rows):
-            delta = baseline.filtered_line(frame, row, self.timing, self.gain[row])
-            summed[n] = total = delta.sum(0)
+        for row in rows:
+            delta = lines.filtered_line(frame, row, self.timing, self.gain[row])
             inside = self.mask[row].repeat(bins // nx)
-            for trace, curve in [(total, 0), *((own, 1) for own in delta)]:
+            for trace, curve in [(delta.sum(0), 0), *((own, 1) for own in delta)]:
                 later = np.append(trace, np.zeros(lags))
                 add_weighted_windows(later, positions, trace * inside, 0, lags, curves[row, curve])
         curves[:, 0] -= curves[:, 1]
-        return curves, summed
-
-    def _power(self, unit: _Unit, frames: list[Frames], group: baseline.Group) -> Power:
-        every_bin = np.arange(self.timing.bins, dtype=np.uint32)
-        lines = np.array([_summed(frame, every_bin) for frame in frames], np.float32)
-        lines *= self.gain.mean(2).repeat(self.timing.bins // self.mask.shape[1], axis=1)
-        rest = group.weights[2:].astype(np.float32)
-        total = Power()
-        for blocks, delta in zip(unit.blocks, np.tensordot(rest.T @ rest, lines, 1), strict=True):
-            row, start_ps, backward = _lines_of(blocks, self.mask.shape[1])
-            total = total.plus(self.clock.power(delta[row], start_ps, backward))
-        return total
+        return curves
 
 
-def _summed(frame: Frames, place_of: NDArray[np.uint32]) -> Array:
+def summed_counts(frame: Frames, place_of: NDArray[np.uint32]) -> Array:
     """Return a frame's photons on all used detectors, as (row, place)."""
     counts = np.zeros((frame.first.shape[1], place_of[-1] + 1, 1, 1), np.uint32)
     kernels.tally(frame._replace(detector=np.zeros_like(frame.detector)), place_of, 0, counts)
     return counts[:, :, 0, 0]
 
 
-def _lines_of(blocks: list[Block], nx: int) -> tuple[Array, Array, Marks]:
-    """Return the row and the start of each line, and whether it ran backwards."""
-    row, column = np.divmod(np.concatenate([block.pixel for block in blocks]), nx)
-    return row, np.concatenate([block.start_ps for block in blocks]), column > 0
-
-
 def _units(scan: Scan, timing: Timing, whole: Array) -> list[_Unit]:
     if timing.highpass_hz:
-        return [_Unit([[block]], True, True) for block in scan.blocks]
+        return [_Unit([[block]], True) for block in scan.blocks]
     by_repeat = {n: list(same) for n, same in groupby(scan.blocks, lambda block: block.repeat[0])}
-    groups = baseline.frame_groups(whole) if whole.size >= plan.FEWEST_FRAMES else []
-    group_bins = whole.size / max(len(groups), 1) * scan.shape[0] * timing.bins
-    sampled = evenly(range(len(groups)), int(np.ceil(_SPECTRUM_BINS / group_bins)))
-    units = [
-        _Unit([by_repeat.pop(n) for n in group], True, number in sampled)
-        for number, group in enumerate(groups)
-    ]
-    return units + [_Unit([blocks], False, False) for blocks in by_repeat.values()]
+    groups = lines.frame_groups(whole) if whole.size >= plan.FEWEST_FRAMES else []
+    units = [_Unit([by_repeat.pop(n) for n in group], True) for group in groups]
+    return units + [_Unit([blocks], False) for blocks in by_repeat.values()]
 
 
 def correlate_lines(
     scan: Scan, timing: Timing, counts: Array, used: Marks, mask: Marks | None
 ) -> tuple[xr.Dataset, list[str]]:
     """Return all that `survey` finds in a swept scan with these counts, and any note."""
-    (ny, nx), (start_ps, present, _) = scan.shape, line_starts(scan)
-    whole = baseline.whole_frames(present)
-    clock = Clock.of(timing, start_ps[whole[0], present[whole[0]]])
-    gain = baseline.dead_time_gain(counts[used], scan.visits, timing)
+    (ny, nx), present = scan.shape, line_starts(scan)[1]
+    whole = lines.whole_frames(present)
+    gain = lines.dead_time_gain(counts[used], scan.visits, timing)
     inside = np.ones(scan.shape) if mask is None else mask.astype(float)
-    job, units = _Job(timing, used, gain, inside, clock), _units(scan, timing, whole)
+    job, units = _Job(timing, used, gain, inside), _units(scan, timing, whole)
 
     pooled = -(-scan.repeats * ny * nx // _MOST_FRAME_VALUES)
     firsts = np.arange(0, scan.repeats, pooled)
@@ -151,11 +112,12 @@ def correlate_lines(
     curves = _Curves(scan, timing, present, units)
     results = zip(units, ordered_map(job.run, units, "correlating"), strict=True)
     for repeats, same in groupby(results, lambda result: result[0].repeats):
-        part = job.joined(list(same))
-        for repeat, image in zip(repeats, part.images, strict=True):
+        parts = [part for _, part in same]  # one group, or the blocks of one filtered frame
+        images = np.sum([part.images for part in parts], 0)
+        for repeat, image in zip(repeats, images, strict=True):
             frames[repeat // pooled] += image
-        if part.curves is not None:
-            curves.add(repeats, part, (part.images.mean(0) * inside).sum(1))
+        if sums := [part.curves for part in parts if part.curves is not None]:
+            curves.add(repeats, np.sum(sums, 0), (images.mean(0) * inside).sum(1))
 
     # As in the images, a pool that lacks a line in some of its frames is scaled up for that.
     sizes, visits = np.diff(firsts, append=scan.repeats), np.add.reduceat(present, firsts)
@@ -172,9 +134,7 @@ def correlate_lines(
     )
     if not units[0].correlated:
         return data, [plan.why_no_sofism(scan, whole.size)]
-    data.update(curves.labelled(firsts, clock))
-    for name in ("wobble", "wobble_significance"):  # only a beam that stands still shows it
-        data[name] = xr.full_like(data["hum"], np.nan).assign_attrs(units=data["x"].units)
+    data.update(curves.labelled(firsts))
     # The product of two detectors' mean light, which is what any artefact scales with.
     intensity = np.moveaxis(counts[used], 0, -1) * gain / np.maximum(scan.visits, 1)[:, :, None]
     products = (intensity.sum(2) ** 2 - (intensity**2).sum(2)) * (nx / timing.bins) ** 2
@@ -183,7 +143,7 @@ def correlate_lines(
 
 
 class _Curves:
-    """The curves and the spectrum as they add up: sums over pixels, and means over frames."""
+    """The curves as they add up: sums over pixels, and means over frames."""
 
     def __init__(self, scan: Scan, timing: Timing, present: Marks, units: list[_Unit]) -> None:
         self.scan, self.timing = scan, timing
@@ -194,24 +154,18 @@ class _Curves:
         self.estimates = np.maximum(present.sum(0) if timing.highpass_hz else groups, 1)
         self.by_group, self.light = np.zeros((GROUPS, 3, lags.size)), np.zeros(GROUPS)
         self.by_repeat = np.zeros((scan.repeats, lags.size))
-        self.power, self.dealt = Power(), 0
-        self.frames_in_spectrum = self.independent = 0
+        self.dealt = 0
 
-    def add(self, repeats: list[int], part: _Part, light: Array) -> None:
-        assert part.curves is not None
-        curves = part.curves[..., : self.per_bin.size] * self.per_bin
+    def add(self, repeats: list[int], sums: Array, light: Array) -> None:
+        curves = sums[..., : self.per_bin.size] * self.per_bin
         self.by_repeat[repeats] += curves[:, 0].sum(0)
         rows = np.flatnonzero(light)
         group = (self.dealt + np.arange(rows.size)) % GROUPS
         np.add.at(self.by_group, group, (curves.T / self.estimates).T[rows])
         np.add.at(self.light, group, (light / self.estimates)[rows])
         self.dealt += rows.size
-        if part.residual is not None:
-            self.power = self.power.plus(part.residual)
-            self.frames_in_spectrum += len(repeats)
-            self.independent += 1 if self.timing.highpass_hz else len(repeats) - 2
 
-    def labelled(self, firsts: Array, clock: Clock) -> xr.Dataset:
+    def labelled(self, firsts: Array) -> xr.Dataset:
         self.light[0] += not self.light.any()  # a mask may hold no photon
         names = ("correlation", "autocorrelation", "change")
         endless = self.timing._replace(bins=_MODEL_BINS)
@@ -221,5 +175,4 @@ class _Curves:
         sizes = np.diff(firsts, append=self.scan.repeats)[:, None]
         by_pool = np.add.reduceat(self.by_repeat, firsts) / sizes
         data["correlation_repeats"] = ("repeat", "delay"), by_pool, data["correlation"].attrs
-        freedom = self.independent / self.frames_in_spectrum
-        return data.merge(clock.labelled(self.power, self.per_bin[0] / self.independent, freedom))
+        return data

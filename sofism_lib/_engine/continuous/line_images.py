@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels import line_correlation as kernels
-from ..._kernels.bicubic import Strip
 from ..._kernels.line_correlation import Frames, Terms, Window
 from ..._kernels.pair_sums import TIME_BLOCKS
 from ..._kernels.photon_pairs import LANES, padded
+from ..._support.errors import InputError
 from ..._support.workers import batches, ordered_map
 from ...scan import Scan
 from ..dwell_correlation import Weights
 from ..image_sums import Marks, Setup, Sums
-from ..interpolation import midpoints, move, rows_reached, spread
-from ..plan import Timing
+from ..interpolation import ImageStrip, midpoints, move
+from ..plan import FEWEST_FRAMES, Timing, why_no_sofism
 from . import lines
 from .lines import frames_of, line_starts, pixel_of_bins, stacked
 
@@ -35,20 +35,21 @@ _ROWS = 8  # for one worker at a time
 def gather_lines(scan: Scan, setup: Setup, counts: Array) -> Sums:
     """Form the images of a swept scan, whose used detectors have `counts` (detector, y, x)."""
     timing, visits = setup.timing, np.maximum(scan.visits, 1)
+    _check_frames(scan, timing)
     parts = TIME_BLOCKS if timing.highpass_hz else _time_block_count(scan)
     ism = _Counts(scan, setup, parts)
     frames = ism.watch(frames_of(scan, timing, setup.used, "reassigning"))
     job = _Job(setup, lines.dead_time_gain(counts, scan.visits, timing))
     runs = _filtered(scan, job, frames) if timing.highpass_hz else _grouped(scan, job, frames)
 
-    sofism, signal = np.zeros((*scan.shape, TIME_BLOCKS)), np.zeros(())
+    sofism, signal = np.zeros((visits.size, TIME_BLOCKS)), np.zeros(())
     for correlate_row, drift_px in runs:
         work = partial(job.run, correlate_row, drift_px)
         bands = list(batches(scan.shape[0], _ROWS))
-        for rows, strip, by_pair in ordered_map(work, bands, "pairs", local=True):
-            sofism[rows] += strip
+        for strip, by_pair in ordered_map(work, bands, "pairs", local=True):
+            sofism[strip.points] += strip.values[:, 0]
             signal = signal + by_pair
-    sofism = np.moveaxis(sofism, -1, 0)[:parts]
+    sofism = sofism.T.reshape(-1, *scan.shape)[:parts]
     rates = counts / visits * (scan.shape[1] / timing.bins)
     intensity = np.einsum("iyx,jyx->ij", rates * setup.mask, rates)
     clsm, stretches = ism.images()
@@ -57,11 +58,13 @@ def gather_lines(scan: Scan, setup: Setup, counts: Array) -> Sums:
     )
 
 
-def line_pairs(scan: Scan, timing: Timing, used: Marks, counts: Array, lasts: Array) -> Array:
-    """Return each pair's image, summed from one bin to each of `lasts`, as (y, x, pair, last).
+def line_pairs(scan: Scan, timing: Timing, used: Marks, counts: Array, bounds: Array) -> Array:
+    """Return each pair's image, summed between `bounds` in bins, as (y, x, pair, delay).
 
     `counts` (detector, y, x) are those of the used detectors.
     """
+    lasts = bounds[bounds > 1] - 1  # the kernel sums from one bin on, so differences are taken
+    _check_frames(scan, timing)
     width, still = len(counts), np.zeros((scan.repeats, 2))
     everywhere = np.ones(scan.shape, bool)
     setup = Setup(timing, Weights(lasts[-1]), 2, used, np.zeros((width, 2)), still, everywhere)
@@ -77,7 +80,15 @@ def line_pairs(scan: Scan, timing: Timing, used: Marks, counts: Array, lasts: Ar
     bands = list(batches(scan.shape[0], _ROWS))
     for correlate_row, _ in (_filtered if timing.highpass_hz else _grouped)(scan, job, frames):
         list(ordered_map(partial(add_band, correlate_row), bands, "pairs", local=True))
-    return out
+    for n in range(lasts.size - 1, 0, -1):
+        out[..., n] -= out[..., n - 1]
+    return out[..., lasts.size - (bounds.size - 1) :]
+
+
+def _check_frames(scan: Scan, timing: Timing) -> None:
+    whole = lines.whole_frames(line_starts(scan)[1]).size
+    if not timing.highpass_hz and whole < FEWEST_FRAMES:
+        raise InputError(f"{scan.name}: the beam moves too fast. {why_no_sofism(scan, whole)}")
 
 
 def _window(weights: Weights) -> Window:
@@ -112,20 +123,19 @@ class _Job(NamedTuple):
             kernels.both_orders(ordered, scale, pairs)
             yield row, pairs
 
-    def run(self, correlate_row: RowCorrelator, drift_px: Array, band: slice) -> tuple[Any, ...]:
-        """Correlate some rows, and spread their pairs onto a strip of the image."""
+    def run(
+        self, correlate_row: RowCorrelator, drift_px: Array, band: slice
+    ) -> tuple[ImageStrip, Array]:
+        """Return the strip of the image that some rows give, and their sum (pair, time block)."""
         ny, nx, _ = self.gain.shape
         moves = midpoints(self.setup.shift_px) + drift_px
         pixels = np.arange(band.start * nx, band.stop * nx).reshape(-1, nx)
-        rows = rows_reached(pixels, moves, (ny, nx))
-        slot = np.arange((rows.stop - rows.start) * nx).reshape(-1, nx)
-        out, signal = np.zeros((slot.size, 1, TIME_BLOCKS)), np.zeros((len(moves), TIME_BLOCKS))
+        strip = ImageStrip(np.ones((ny, nx), bool), pixels, moves, 1, TIME_BLOCKS)
+        signal = np.zeros((len(moves), TIME_BLOCKS))
         for row, pairs in self.pairs(correlate_row, band, self.setup.weights):
-            pixel = pixels[row - band.start]
             signal += np.einsum("x,xpk->pk", self.setup.mask[row].astype(float), pairs)
-            one_image = np.zeros(len(moves), np.int64)
-            spread(pairs, pixel, np.ones(nx), moves, one_image, Strip(rows.start, ny, slot), out)
-        return rows, out.reshape(-1, nx, TIME_BLOCKS), signal
+            strip.add(pairs, pixels[row - band.start], np.ones(nx), moves)
+        return strip, signal
 
     def _per_product(self, nx: int, weights: Weights) -> Array:
         """Return what turns each pixel's sum into a mean. A line's ends lack the longer delays."""

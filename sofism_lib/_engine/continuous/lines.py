@@ -18,9 +18,8 @@ from ..._support.errors import InputError
 from ..._support.workers import ordered_map
 from ...reference import transfer
 from ...scan import LINE_MARGIN, Block, Photons, Scan
-from .. import plan as sweep
 from ..photons import MOST_LOAD, gate
-from ..plan import Plan, Timing
+from ..plan import Plan, Timing, has_lines, pixel_us
 
 Array = NDArray[Any]
 Marks = NDArray[np.bool_]
@@ -30,7 +29,7 @@ def laid_out(scan: Scan, plan: Plan) -> Scan:
     """Return the scan in the blocks that the plan works on, with its lag undone."""
     if plan.beam != "swept" and not plan.lag_us:
         return as_dwells(scan)
-    lines, most_us = as_lines(scan), LINE_MARGIN * scan.shape[1] * sweep.pixel_us(scan)
+    lines, most_us = as_lines(scan), LINE_MARGIN * scan.shape[1] * pixel_us(scan)
     if plan.lag_us:
         # A line that was cut short still comes with the photons of the whole line.
         if abs(plan.lag_us) > most_us and "columns" not in scan.cuts:
@@ -46,7 +45,7 @@ def laid_out(scan: Scan, plan: Plan) -> Scan:
 
 def as_dwells(scan: Scan) -> Scan:
     """Return the scan with each of its lines divided evenly into dwells."""
-    if not sweep.has_lines(scan):
+    if not has_lines(scan):
         return scan
     return replace(scan, blocks=tuple(_divided(block, scan.shape[1]) for block in scan.blocks))
 
@@ -67,13 +66,13 @@ def _lengths(block: Block) -> NDArray[np.int64]:
 
 def as_lines(scan: Scan) -> Scan:
     """Return the scan with each whole row of its dwells joined into a line."""
-    if sweep.has_lines(scan):
+    if has_lines(scan):
         return scan
     repeats = groupby(scan.blocks, lambda block: block.repeat[0])
     joined = [_joined(list(blocks), scan) for _, blocks in repeats]
     if not (blocks := tuple(block for block in joined if block.pixel.size)):
         raise InputError(f"{scan.name}: it has no whole line to sweep along. Try --beam stepped.")
-    return replace(scan, blocks=blocks, dwell_ps=round(sweep.pixel_us(scan) * 1e6))
+    return replace(scan, blocks=blocks, dwell_ps=round(pixel_us(scan) * 1e6))
 
 
 def _joined(blocks: list[Block], scan: Scan) -> Block:
