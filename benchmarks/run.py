@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import peers
@@ -29,14 +30,24 @@ from sofism_lib._engine.plan import Timing, plan_of, timing_of
 from sofism_lib._support.workers import ordered_map, thread_count
 
 FAST = ["--no-restore", "--curve-us", "180"]  # the baseline's delays, and no fit to the images
-FURTHER_SCANS = 6
-# A small go-between, since a child's peak memory starts at its parent's.
-_MEASURE = (
-    "import resource, subprocess, sys, time; start = time.perf_counter();"
-    "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-    "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
-    "print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)"
-)
+FIRST_SCANS, FURTHER_SCANS = 2, 6  # two scans already start the worker processes
+# A small go-between, since a child's peak memory starts at its parent's. It follows the command's
+# worker processes too, which the system's own account leaves out if they are killed at the end.
+_MEASURE = """
+import contextlib, psutil, resource, subprocess, sys, time
+start, busy, together = time.perf_counter(), {}, 0
+command = psutil.Popen(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+while command.poll() is None:
+    with contextlib.suppress(psutil.Error):
+        family = [command, *command.children()]
+        together = max(together, sum(one.memory_info().rss for one in family))
+        busy |= {one.pid: sum(one.cpu_times()[:2]) for one in family}
+    time.sleep(0.05)
+alone = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+alone *= 1 if sys.platform == "darwin" else 1024
+print(time.perf_counter() - start, sum(busy.values()), max(alone, together))
+sys.exit(command.returncode)
+"""
 
 
 class Cost(NamedTuple):
@@ -68,7 +79,7 @@ def command(*words: object, tries: int = 1) -> Cost:
     line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "sofism_lib", *map(str, words)]
     runs = (subprocess.check_output(line).split() for _ in range(tries))
     wall, busy, peak = min(tuple(map(float, run)) for run in runs)
-    return Cost(wall, busy, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
+    return Cost(wall, busy, peak / 1e6)
 
 
 def table(head: str, rows: list[str]) -> None:
@@ -187,12 +198,14 @@ def copies(folder: Path, day: Path, number: int) -> list[Path]:
 
 def batches(folder: Path, baseline: float) -> None:
     """Print what each further scan adds to a batch, from its files to its images on disk."""
-    scans, rows = copies(folder, folder.parent / "day", 1 + FURTHER_SCANS), []
+    scans, rows = copies(folder, folder.parent / "day", FIRST_SCANS + FURTHER_SCANS), []
     for flags, further in ((FAST, FURTHER_SCANS), ([], 2)):
         with tempfile.TemporaryDirectory() as out:
-            one = command("batch", scans[0], *flags, "-o", Path(out, "one"))
-            many = command("batch", *scans[: 1 + further], *flags, "-o", Path(out, "many"))
-        wall, busy = (many.wall_s - one.wall_s) / further, (many.busy_s - one.busy_s) / further
+            few = command("batch", *scans[:FIRST_SCANS], *flags, "-o", Path(out, "few"))
+            many = command(
+                "batch", *scans[: FIRST_SCANS + further], *flags, "-o", Path(out, "many")
+            )
+        wall, busy = (many.wall_s - few.wall_s) / further, (many.busy_s - few.busy_s) / further
         cells = f"{wall:.2f} | {busy:.2f} | {baseline / wall:.1f} | {many.peak_mb:.0f}"
         rows.append(f"{named(flags)} | {cells}")
     head = "Each further scan | Seconds | Processor seconds | Times the baseline's speed | Peak MB"
@@ -223,6 +236,8 @@ def commands(folder: Path) -> None:
     row(large, FAST, ", 256 × 256 pixels of 4 ms, one repeat")
     tiny = sf.simulate.write(scratch / "tiny", pixels=(8, 9), repeats=1)
     row(tiny, FAST, ", 8 × 9 pixels: start-up and output")
+    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / "nothing_compiled")):
+        row(tiny, FAST, ", 8 × 9 pixels: the first run, which compiles")
     table("`sofism reconstruct` | Seconds | Peak MB", rows)
     print(f"\n`sofism --help`: {command('--help').wall_s:.2f} s")
 

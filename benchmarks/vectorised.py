@@ -8,6 +8,9 @@ import tempfile
 # Cached kernels have no assembly to show, so compile them afresh.
 with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
     import sofism_lib as sf
+    from sofism_lib._kernels import jit
+
+    jit.inner = jit.kernel  # so that each loop has machine code of its own
     from sofism_lib._kernels import bicubic, pair_curves, pair_sums, photon_pairs
 
     sf.reconstruct(sf.simulate.scan(pixels=(8, 9), repeats=1), method="paper")

@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from . import imaging, measure
 from ._diagnostics import cautions
@@ -32,7 +31,7 @@ from ._engine.photons import PhotonCache
 from ._engine.plan import Plan, settle
 from ._support.errors import InputError
 from ._support.labels import lattice, length_unit, mask_on, warn
-from ._support.workers import workers
+from ._support.workers import one_blas_thread, workers
 from .calibration import given_psf, given_shifts, with_lag
 from .imaging.reassignment import ism_image
 from .measure.delays import choose_delays, usual_delays
@@ -84,7 +83,7 @@ def reconstruct(
             f"{scan.name}: it has no scan markers, so it is a point measurement and holds no "
             "image. Use correlate; or, if it is a scan, check the markers' cables and ids."
         )
-    with workers(threads, scheduler):
+    with workers(threads, scheduler), one_blas_thread():
         known_shift, known_psf = given_shifts(scan, plan), given_psf(scan, plan)
         plan = with_lag(scan, plan)
         # First pass: gate, bin_counts, highpass, Eqs. 1 and S4; and the choice of detectors.
@@ -151,7 +150,7 @@ def correlate(
         raise InputError(
             f"{scan.name}: images with no time axis cannot be correlated. Use reconstruct."
         )
-    with workers(threads, scheduler):
+    with workers(threads, scheduler), one_blas_thread():
         plan, cache = with_lag(scan, plan), PhotonCache()
         data = _correlate(scan, plan, mask, cache)
         if "correlation" not in data:
@@ -166,10 +165,9 @@ def _correlate(
 ) -> xr.Dataset:
     """Pass over the photons for counts and curves, and warn of what is odd about them."""
     inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
-    with threadpool_limits(1):  # BLAS rounds differently for each number of its own threads
-        data, notes = survey(scan, plan, inside, cache)
-        if "autocorrelation" in data:
-            data.update(measure_spectra(scan, plan, data, cache))
+    data, notes = survey(scan, plan, inside, cache)
+    if "autocorrelation" in data:
+        data.update(measure_spectra(scan, plan, data, cache))
     data.attrs = origin_of(scan) | data.attrs
     if unlike := unlike_repeats(data):
         data.attrs["unlike_share"] = unlike.share

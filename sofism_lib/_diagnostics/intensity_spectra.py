@@ -21,7 +21,7 @@ from .._engine.curves import CURVE_UNITS
 from .._engine.dwell_correlation import removed_modes
 from .._engine.photons import Binned, PhotonCache, unpacked
 from .._engine.plan import Plan, Timing, timing_of
-from .._kernels import power_spectra as kernels
+from .._kernels.binning import summed_traces
 from .._support.workers import batches, evenly, ordered_map
 from ..scan import Block, Scan
 from ..settings import FILTER_WIDTH_HZ
@@ -133,9 +133,13 @@ class _Spectra(NamedTuple):
 
 def _spectra(traces: Array, start_ps: NDArray[np.int64]) -> _Spectra:
     """Return the spectra of fluctuations (trace, bin), whose powers add up to their variance."""
-    follows, unit = on_the_beat(start_ps), 2 / traces.shape[1] ** 2
-    power, squares, echo, variance = kernels.sum_spectra(fft.rfft(traces), follows)
-    sums = power * unit, squares * unit**2, echo * unit, variance * unit**2
+    waves, follows = fft.rfft(traces), on_the_beat(start_ps)[1:]
+    power = waves.real**2 + waves.imag**2
+    echo = np.einsum("tf,tf,t->f", waves[1:], waves[:-1].conj(), follows)
+    echo_variance = np.einsum("tf,tf,t->f", power[1:], power[:-1], follows)
+    unit = np.float64(2 / traces.shape[1] ** 2)  # and the blocks' sums add up in 64 bits
+    squares = np.einsum("tf,tf->f", power, power)
+    sums = power.sum(0) * unit, squares * unit**2, echo * unit, echo_variance * unit**2
     return _Spectra(*sums, len(traces), int(follows.sum()))
 
 
@@ -177,7 +181,7 @@ def _first_less_rest(binned: Binned) -> Array:
 
 def filtered_traces(binned: Binned, weights: Array, timing: Timing) -> Array:
     """Return the high-passed sum of the detectors as (dwell, bin), under (dwell, detector)."""
-    traces = kernels.summed_traces(*binned[:3], weights, timing.bins)
+    traces = summed_traces(*binned[:3], weights, timing.bins)
     shapes, removed = _modes(timing)
     traces -= (traces @ shapes.T * removed) @ shapes
     return traces

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from .._support.errors import InputError
+from .._support.workers import one_blas_thread
 from ..scan import Scan
 from .continuous.line_curves import correlate_lines
 from .continuous.line_images import gather_lines, line_pairs
@@ -140,8 +140,7 @@ def sum_pairs(
     if plan.beam == "swept":
         sums = gather_lines(scan, setup, data["counts"].values[used])
         return _labelled(sums, data, setup, weights.values(np.inf))
-    # Third order multiplies dense matrices, and BLAS would start threads of its own inside ours.
-    with threadpool_limits(1 if order == 3 else None):
+    with one_blas_thread():  # third order multiplies dense matrices
         sums = gather_dwells(scan, setup, cache or PhotonCache())
     return _labelled(sums, data, setup, weights.values(timing.bins))
 

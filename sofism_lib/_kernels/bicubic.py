@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Array, kernel
+from .jit import Array, inner, kernel
 from .simd import add_to, load
 
 DEPTH = 8  # a dwell's values for one channel come in multiples of this
@@ -38,7 +38,7 @@ def move(images: Array, first: Array, weights: Array) -> Array:
     return out
 
 
-@kernel
+@inner
 def _targets(source: int, offset: int, size: int) -> tuple[int, int]:
     """Return the range of pixels p for which p + offset, held inside the image, is `source`."""
     low = 0 if source == 0 else max(source - offset, 0)
@@ -80,7 +80,7 @@ def spread(
                             _add(out, slot * room + own, weight, values, source, depth)
 
 
-@kernel
+@inner
 def _add(out: Array, target: int, weight: float, values: Array, source: int, depth: int) -> None:
     k = 0
     while k < depth and target >= 0:

@@ -1,4 +1,4 @@
-"""The crosstalk gate, and the bin of each photon."""
+"""The crosstalk gate, the bin of each photon, and the intensity traces that those give."""
 
 import numpy as np
 
@@ -39,7 +39,9 @@ def bin_dwells(
     width: int,
 ) -> tuple[Array, Array, Array, Array]:
     """Bin the photons ``spans[0]:spans[1]`` of each dwell. `column` numbers the used detectors."""
-    room = (spans[1] - spans[0]).sum()
+    room = 0
+    for dwell in range(begin_ps.size):
+        room += spans[1, dwell] - spans[0, dwell]
     time, kept = np.empty(room, np.int32), np.empty(room, np.uint8)
     first = np.zeros(begin_ps.size + 1, np.int64)
     counts = np.zeros((begin_ps.size, width + 1), np.int64)
@@ -56,3 +58,14 @@ def bin_dwells(
             k += np.uint64(position != DROPPED)  # faster than a branch that cannot be predicted
         first[dwell + 1] = k
     return time[:k], kept[:k], first, counts
+
+
+@kernel
+def summed_traces(time: Array, detector: Array, first: Array, weight: Array, bins: int) -> Array:
+    """Return each dwell's sum over detectors as (dwell, bin). `weight` is (dwell, detector)."""
+    traces = np.zeros((len(weight), bins), np.float32)
+    for dwell in range(len(weight)):
+        trace, own = traces[dwell], weight[dwell]
+        for n in range(np.uint64(first[dwell]), np.uint64(first[dwell + 1])):
+            trace[np.uint32(time[n])] += own[detector[n]]
+    return traces

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import kernel
+from .jit import inner, kernel
 
 Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
@@ -168,13 +168,13 @@ _PADDING = tuple(b' \t"')
 _FILLERS = _SEPARATORS + _PADDING
 
 
-@kernel
+@inner
 def _coarse(records: Bytes, at: int) -> int:
     high = np.int64(records[np.uint64(RECORD_BYTES * at + 1)]) << 8
     return high | records[np.uint64(RECORD_BYTES * at + 2)]
 
 
-@kernel
+@inner
 def _fine(records: Bytes, at: int) -> int:
     high = np.int64(records[np.uint64(RECORD_BYTES * at + 3)]) << 16
     middle = np.int64(records[np.uint64(RECORD_BYTES * at + 4)]) << 8
@@ -217,7 +217,7 @@ def decode_into(
     counter[0], counter[1], counter[2] = wraps, last_index, counting
 
 
-@kernel
+@inner
 def _cross_wraps(
     records: Bytes, begin: int, end: int, epoch_ps: int, time_ps: Ints, code: Bytes
 ) -> None:
@@ -313,7 +313,7 @@ def parse(text: Bytes, element: int) -> tuple[Bytes, Ints, int]:
     return records[: RECORD_BYTES * count], starts[:count], bad
 
 
-@kernel
+@inner
 def _empty_field(text: Bytes, line: int, at: int) -> bool:
     """Tell whether the separator at `at` closes an empty field and a number follows it."""
     before, after = at - 1, at + 1

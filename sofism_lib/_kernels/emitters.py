@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import kernel
+from .jit import inner, kernel
 from .spad_array import ELEMENT_BITS, ELEMENT_MASK, ELEMENTS, Events
 
 Array = NDArray[np.float64]
@@ -50,7 +50,7 @@ class Emitters(NamedTuple):
     waits: Array  # (level, 3, term): the waits between any emitter's photons
 
 
-@kernel
+@inner
 def _exp(x: float) -> float:
     """Return exp(x) for x ≥ 0, to 1e-6 as far as 3 and 2e-4 as far as 8, with no call or branch."""
     u = x / 16
@@ -59,7 +59,7 @@ def _exp(x: float) -> float:
     return (1 + u + u * u * middle) ** 16
 
 
-@kernel
+@inner
 def _gap_squared(y: float, x: float, half_y: float, half_x: float) -> float:
     """Return the squared distance to a box, from a point at (y, x) against its middle."""
     gap_y = max(abs(y) - half_y, 0)
@@ -198,7 +198,7 @@ class Raster(NamedTuple):
     wobble_steps_per_ps: float
 
 
-@kernel
+@inner
 def _element(
     table: Table, depth: int, y: float, x: float, cap_hz: float, rng: np.random.Generator
 ) -> int:
@@ -219,7 +219,7 @@ def _element(
     return element
 
 
-@kernel
+@inner
 def _blink(
     events: Events, relaxation_hz: Array, shares: Array, until_ps: float, rng: np.random.Generator
 ) -> int:
@@ -249,13 +249,13 @@ def _blink(
     return count
 
 
-@kernel
+@inner
 def _cell(offset_nm: float, cell_nm: float) -> int:
     """Return the nearest cell along one axis."""
     return int(min(max(offset_nm / cell_nm + CELLS / 2, 0), CELLS - 1))
 
 
-@kernel
+@inner
 def _sweep_over(
     raster: Raster,
     table: Table,
@@ -338,7 +338,7 @@ def emit_swept(
     return count
 
 
-@kernel
+@inner
 def _dwell_on(
     path: Moves,
     motion: Motion,
@@ -377,13 +377,13 @@ def _dwell_on(
     return count
 
 
-@kernel
+@inner
 def _cells(one_nm: float, other_nm: float, cell_nm: float) -> range:
     """Return the cells along one axis from one offset to another."""
     return range(_cell(min(one_nm, other_nm), cell_nm), _cell(max(one_nm, other_nm), cell_nm) + 1)
 
 
-@kernel
+@inner
 def _switching(sources: Sources, lit: float) -> tuple[Array, Array]:
     """Return the relaxation's rates and shares under this share of the centre's excitation."""
     rates_hz, shares = sources.relaxation_hz.copy(), sources.shares.copy()

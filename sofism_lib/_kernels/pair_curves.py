@@ -11,7 +11,7 @@ needs only a_im and the photons within τ of the ends.
 
 import numpy as np
 
-from .jit import Array, kernel
+from .jit import Array, inner, kernel
 from .photon_pairs import (
     FLOATS,
     LANES,
@@ -25,7 +25,7 @@ from .photon_pairs import (
 from .simd import add_to, load, store, zeros
 
 
-@kernel
+@inner
 def _filter_terms(
     time: Array, detector: Array, modes: Modes, turns: Array, b: Array, u: Array
 ) -> None:
@@ -41,12 +41,16 @@ def _filter_terms(
             whole[m, i] = 2 * a[i, m] - b[m, i]
     # Even modes see the two ends' sum, odd modes their difference.
     ends = np.zeros((2, lags, width))
-    for n in range(np.searchsorted(time, lags)):
+    n = 0
+    while n < time.size and time[n] < lags:
         ends[0, time[n], detector[n]] += 1.0
         ends[1, time[n], detector[n]] += 1.0
-    for n in range(np.searchsorted(time, bins - lags), time.size):
+        n += 1
+    n = time.size - 1
+    while n >= 0 and time[n] >= bins - lags:
         ends[0, bins - 1 - time[n], detector[n]] += 1.0
         ends[1, bins - 1 - time[n], detector[n]] -= 1.0
+        n -= 1
     for lane in range(0, width, LANES):
         for m in range(count):
             slow = load(b, m * width + lane, LANES)
@@ -63,7 +67,7 @@ def _filter_terms(
                 sine -= turns[m, t, 3] * end
 
 
-@kernel
+@inner
 def _scratch(width: int, modes: Modes, turns: Array) -> tuple[Array, Array, Array]:
     count, lags, lanes = turns.shape[0], turns.shape[1], -(-width // LANES) * LANES
     traces = np.zeros((width, len(modes.shapes) + lags + SLACK), np.uint8)
@@ -105,7 +109,7 @@ def pair_curves(
                 pair += 1
 
 
-@kernel
+@inner
 def _room(lags: int) -> int:
     """Return a length into which `lags` delays fit, in whole vectors of any of the widths used."""
     return NARROW if lags <= 2 * FLOATS else -(-lags // SLACK) * SLACK + FLOATS
@@ -160,7 +164,7 @@ def total_curves(
     return out
 
 
-@kernel
+@inner
 def _list_lit(trace: Array, lit: Array, weight: Array) -> tuple[np.int64, float]:
     """List the bins that hold light. Return their number, and Σ trace²."""
     filled, squares = np.uint64(0), 0.0

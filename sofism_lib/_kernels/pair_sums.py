@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Array, kernel
+from .jit import Array, inner, kernel
 from .photon_pairs import LANES, MODE_LANES, Modes, project
 from .simd import add_to, load, store, zeros
 
@@ -39,9 +39,13 @@ def pair_sums(
     photons = np.zeros((dwells, width, TIME_BLOCKS))
     half = np.empty((TIME_BLOCKS, width, lanes))  # the result is this plus its transpose
     a, u = np.empty((width, modes.shapes.shape[1])), np.empty((width, modes.shapes.shape[1]))
-    b, unit = np.zeros((count, lanes)), np.eye(lanes)
+    b, unit = np.zeros((count, lanes)), np.zeros((lanes, lanes))
+    for lane in range(lanes):
+        unit[lane, lane] = 1.0
     before = np.empty(bins + tables.weight.size + 1, np.uint32)  # photons before each bin
-    most = (first[1:] - first[:-1]).max()
+    most = 0
+    for dwell in range(dwells):
+        most = max(most, first[dwell + 1] - first[dwell])
     ring, padded_times = np.empty((2 * most + 2, 2 * LANES)), np.empty(most + 1, np.uint32)
     for dwell in range(dwells):
         detectors = detector[first[dwell] : first[dwell + 1]]
@@ -77,7 +81,7 @@ def pair_sums(
     return out, photons
 
 
-@kernel
+@inner
 def _index(time: Array, bins: int, times: Array, before: Array) -> None:
     """Copy the times, close them with one past the end, and count the photons before each bin."""
     before[:] = 0
@@ -91,7 +95,7 @@ def _index(time: Array, bins: int, times: Array, before: Array) -> None:
         before[t] = so_far
 
 
-@kernel
+@inner
 def _running_sums(
     times: Array,
     detectors: Array,
@@ -138,7 +142,7 @@ def _running_sums(
                     store(ring, at + LANES, sum_b)
 
 
-@kernel
+@inner
 def _pair_by_pair(
     times: Array, detectors: Array, before: Array, tables: Tables, half: Array
 ) -> None:
@@ -149,7 +153,7 @@ def _pair_by_pair(
                 half[k, detectors[n], detectors[later]] += tables.weight[times[later] - times[n]]
 
 
-@kernel
+@inner
 def _same_bin(times: Array, detectors: Array, before: Array, tables: Tables, half: Array) -> None:
     """Add zero delay: each photon meets every photon of its own bin."""
     for k in range(TIME_BLOCKS):
@@ -158,7 +162,7 @@ def _same_bin(times: Array, detectors: Array, before: Array, tables: Tables, hal
                 half[k, detectors[n], detectors[other]] += tables.weight[0]
 
 
-@kernel
+@inner
 def _subtract_filter(half: Array, u: Array, b: Array, overlaps: Array) -> None:
     """Take Σ_m U_im b_jm from half[i, j], with U as in `pair_curves` but summed over delays."""
     (width, lanes), count, row = half.shape, len(b), u.shape[1]

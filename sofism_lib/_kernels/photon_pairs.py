@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Array, kernel
+from .jit import Array, inner, kernel
 from .simd import add_to, load, zeros
 
 NARROW, WIDE, FLOATS = 96, 224, 40  # delays held in registers at once
@@ -17,7 +17,7 @@ _BYTE = 255
 _BRIGHT = 31  # with more photons in a bin, bytes would overflow too often to be of use
 
 
-@kernel
+@inner
 def count_pairs(
     time: Array, detector: Array, traces: Array, delays: int, cross: bool, out: Array
 ) -> None:
@@ -47,7 +47,7 @@ def count_pairs(
         trace[:] = 0
 
 
-@kernel
+@inner
 def _by_detector(time: Array, detector: Array, traces: Array) -> tuple[Array, Array, Array]:
     """Fill the traces. Return the times sorted by detector, their bounds, and each trace's peak."""
     width = traces.shape[0]
@@ -111,7 +111,7 @@ def padded(size: int, lanes: int) -> int:
     return -(-size // lanes) * lanes
 
 
-@kernel
+@inner
 def project(time: Array, detector: Array, table: Array, table_row: int, out: Array) -> None:
     """For each photon, add row ``table_row + time`` of `table` to its detector's row of `out`."""
     width = table.shape[1]

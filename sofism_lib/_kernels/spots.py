@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import kernel
+from .jit import inner, kernel
 
 Array = NDArray[np.float64]
 _TAIL = 5  # standard deviations, where a Gaussian has fallen to 4e-6
@@ -19,7 +19,7 @@ class Spots(NamedTuple):
     shape: tuple[int, int]  # of the raster
 
 
-@kernel
+@inner
 def _profile(centre: float, width: float, size: int) -> tuple[int, Array]:
     """Return the first pixel that a Gaussian reaches along one axis, and its values from there."""
     low = np.ceil(centre - _TAIL * width)
@@ -101,7 +101,7 @@ class TabledSpots(NamedTuple):
     shape: tuple[int, int]  # of the raster
 
 
-@kernel
+@inner
 def _covered(centre: float, half: float, size: int) -> range:
     """Return the pixels along one axis that lie within `half` of `centre`."""
     return range(max(int(np.ceil(centre - half)), 0), min(int(np.ceil(centre + half)), size))

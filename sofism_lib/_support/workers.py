@@ -19,6 +19,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import psutil
+from threadpoolctl import threadpool_limits
 
 from .errors import InputError
 
@@ -93,6 +94,11 @@ def _connect(address: str) -> Client:
             f"No Dask scheduler answers at {address} ({error}). Start one with 'dask scheduler', "
             "or leave --scheduler out."
         ) from None
+
+
+def one_blas_thread() -> threadpool_limits:
+    """Hold BLAS to one thread inside a ``with`` block: it rounds differently on each number."""
+    return threadpool_limits(1)
 
 
 def asked_threads() -> int | None:

@@ -16,7 +16,7 @@ from scipy import fft, ndimage, sparse
 from .._engine.interpolation import in_pixels, move
 from .._support.errors import InputError
 from .._support.labels import finite_pixels, in_order, length_unit, ordered_like, steps, warn
-from .._support.workers import with_progress
+from .._support.workers import one_blas_thread, with_progress
 from ..optics.radial_psf import FWHM_PER_SIGMA, STATED_SOURCES
 from .psf import FEWEST_DETECTORS, aligned_counts, focus_shares, measure_psf
 from .registration import SMALLEST
@@ -367,7 +367,8 @@ def restore(
 
     blinks = data.attrs.get("verdict") == "blinking" and data.attrs.get("order") == 2
     sigma = psf.fwhm / FWHM_PER_SIGMA
-    images, found, non_blinking_share = _deconvolve(data, sigma, correlations and blinks)
+    with one_blas_thread():
+        images, found, non_blinking_share = _deconvolve(data, sigma, correlations and blinks)
     about = data["counts"].attrs | {"psf_fwhm": psf.fwhm, "psf_source": psf.attrs.get("source", "")}
     for name, values in images.items():
         image = xr.DataArray(values, {axis: data[axis] for axis in "yx"}, ("y", "x"))

@@ -4,6 +4,7 @@ import base64
 import inspect
 import io
 import json
+import logging
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
@@ -29,6 +30,8 @@ _SETTINGS = {
 def lab(directory: str | os.PathLike[str] | None = None, arguments: Sequence[str] = ()) -> None:
     """Serve JupyterLab, opened on the start page, until it is shut down.
 
+    The first time, it compiles the kernels before it starts, so that no lesson waits for that.
+
     Parameters
     ----------
     directory : path, optional
@@ -42,6 +45,7 @@ def lab(directory: str | os.PathLike[str] | None = None, arguments: Sequence[str
     default = "sofism-notebooks" if paths.IN_WHEEL else paths.NOTEBOOKS.parent
     root = Path(default if directory is None else directory).resolve()
     copy_out(root)
+    compile_kernels()
     with tempfile.TemporaryDirectory() as settings:
         Path(settings, "overrides.json").write_text(json.dumps(_SETTINGS), encoding="utf-8")
         ours = [f"--ServerApp.root_dir={root}", f"--LabApp.app_settings_dir={settings}"]
@@ -112,3 +116,18 @@ def explore(draw: Callable[..., "Figure"], **choices: Iterable[object]) -> None:
         slider.observe(redraw, "value")
     live = widgets.VBox([*sliders.values(), picture])._repr_mimebundle_()
     display(live | {"image/png": base64.b64encode(picture.value).decode()}, raw=True)
+
+
+def compile_kernels() -> None:
+    """Simulate and analyse a tiny scan. Numba keeps on disk whatever that has it compile."""
+    from .. import pair_correlations, reconstruct, simulate
+    from .._support.errors import log
+
+    level = log.level
+    log.setLevel(logging.ERROR)  # so small a scan draws warnings that mean nothing
+    try:
+        scan = simulate.scan(pixels=(8, 9), repeats=1)
+        reconstruct(scan, method="paper")
+        pair_correlations(scan, curve_us=10)
+    finally:
+        log.setLevel(level)

@@ -190,7 +190,7 @@ def test_kernels_are_cached_when_the_package_cannot_be_written_to(tmp_path):
         ignore=shutil.ignore_patterns("__pycache__"),
     )
     (package / "_kernels" / "__pycache__").touch()  # in the way even of an administrator
-    code = "from sofism_lib._kernels.pair_curves import _room; _room(5)"
+    code = "import numpy, sofism_lib._kernels.decoding as d; d.last_event(numpy.zeros(5, 'uint8'))"
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     env |= dict.fromkeys(["XDG_CACHE_HOME", "HOME"], str(tmp_path / "home"))
     said = [

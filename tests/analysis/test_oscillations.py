@@ -7,6 +7,8 @@ import pytest
 import xarray as xr
 
 import sofism_lib as sf
+from sofism_lib._diagnostics import intensity_spectra
+from sofism_lib._diagnostics.oscillations import oscillation_part
 
 BIN_US = 2.5
 
@@ -102,3 +104,33 @@ def test_a_ripple_under_a_sweep_is_named_and_is_not_blinking(dwell_ms, repeats, 
     )
     result = sf.correlate(scan)
     assert result.verdict == "no blinking" and named_hz(result) == pytest.approx(hz, abs=100)
+
+
+def test_a_first_release_result_is_judged_as_a_step_scan():
+    scanner = {"ripple": 0.2, "ripple_hz": 600}
+    data = sf.correlate(sf.simulate.scan(pixels=(12, 14), repeats=2, scanner=scanner))
+    old = data.drop_dims("fine_frequency")  # that release had one spectrum, and no `beam`
+    old.attrs = {name: value for name, value in data.attrs.items() if name != "beam"}
+    delay_us = data["delay"].values[1:73]
+    now, then = (oscillation_part(each, delay_us) for each in (data, old))
+    assert then.signal > 0 and then.error == pytest.approx(now.error, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_sampled"),
+    [
+        ({}, True),
+        ({"dye": {"times_us": []}}, False),
+        ({"scanner": {"ripple": 0.05, "ripple_hz": 20_000}}, False),
+        ({"scanner": {"wobble_hz": 300, "wobble_nm": [8], "wobble_deg": 0}}, False),
+    ],
+)
+def test_a_sample_can_only_clear_a_scan(changes, is_sampled, monkeypatch):
+    scan = sf.simulate.scan(pixels=(40, 48), repeats=4, **changes)
+    monkeypatch.setattr(intensity_spectra, "SAMPLE_BINS", 2**40)
+    whole = sf.correlate(scan, curve_us=180)
+    monkeypatch.setattr(intensity_spectra, "SAMPLE_BINS", 2**22)
+    found = sf.correlate(scan, curve_us=180)
+    assert (found["spectrum"].share_of_scan < 1) == is_sampled
+    assert (found.warnings, found.significance) == (whole.warnings, whole.significance)
+    assert float(found["spectrum"].sum()) == pytest.approx(float(whole["spectrum"].sum()), rel=0.05)

@@ -12,6 +12,7 @@ from scipy import ndimage
 import sofism_lib as sf
 from benchmarks import invention as made
 from sofism_lib._diagnostics.summary import summary
+from sofism_lib.imaging import deconvolution
 from sofism_lib.imaging.deconvolution import LAYERS, Model, shared_detail
 from sofism_lib.scan import Photons
 
@@ -63,6 +64,18 @@ def test_haze_does_not_widen_the_psf(hazy):
 
 def test_skirts_do_not_widen_a_steady_beads_psf():
     assert made.bead_width(1) == pytest.approx(1, abs=0.15)
+
+
+def test_correlations_that_stay_in_the_fit_are_reported(hazy, monkeypatch):
+    compare, calls = deconvolution._compare, []
+
+    def only_the_first_time(*arguments):
+        calls.append(arguments)
+        return compare(*arguments) if len(calls) == 1 else None
+
+    monkeypatch.setattr(deconvolution, "_compare", only_the_first_time)
+    assert sf.imaging.restore(hazy[1]).restored_from == "counts and correlations"
+    assert len(calls) > 1
 
 
 def test_a_stated_width_wins():

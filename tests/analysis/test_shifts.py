@@ -173,6 +173,17 @@ def test_shifts_are_reused_from_a_result_or_a_beads_scan(small_scan, tmp_path):
         sf.reconstruct(sf.read(small_scan), shifts_from=small)
 
 
+@pytest.mark.parametrize("choice", [{"exclude": [6, 7, 10]}, {"detectors": [6, 7, 10, 11, 12, 15]}])
+def test_a_bead_is_seen_by_the_same_detectors_as_the_scan(choice, small_scan, tmp_path):
+    bead = sf.simulate.write(tmp_path / "bead", "bead")
+    every, chosen = (sf.reconstruct(sf.read(bead), restore=False, **c) for c in ({}, choice))
+    sf.save(every, tmp_path / "stored")
+    wrong, right = (sf.imaging.bead_psf(result["ism"]).fwhm for result in (every, chosen))
+    for path in (bead, tmp_path / "stored"):
+        found = sf.reconstruct(sf.read(small_scan), bead=path, restore=False, **choice)["psf"].fwhm
+        assert abs(found - right) < abs(wrong - right) / 4
+
+
 def test_mirrored_lines_are_noticed(bright, small_scan):
     counts = bright[1]["counts"].values.copy()
     assert "mirrored" not in from_images(counts).attrs["warnings"]

@@ -55,6 +55,18 @@ def test_laser_noise_on_a_steady_sample_is_not_blinking():
     assert faults_named(result) == {"laser noise rather"}
 
 
+@pytest.mark.parametrize("method", ["best", "paper"])
+@pytest.mark.parametrize(("dye", "noise"), [(STEADY, 0.05), ({}, 0.0), ({}, 0.05)])
+def test_correlate_and_reconstruct_agree_on_laser_noise(method, dye, noise):
+    scan = sf.simulate.scan(dye=dye, scanner={"laser_noise": noise}, **SMALL)
+    curves, images = (run(scan, method=method) for run in (sf.correlate, sf.reconstruct))
+    assert (curves.verdict, curves.laser_noise) == (images.verdict, images.laser_noise)
+    assert faults_named(curves) == faults_named(images)
+    assert sf.measure.judge(curves)["verdict"] == curves.verdict
+    if dye == STEADY or not noise:
+        assert curves.laser_noise == (noise > 0)
+
+
 def test_crosstalk_is_named_until_the_gate_covers_it():
     scan = sf.simulate.scan(detector={"crosstalk": 0.02, "crosstalk_ns": 15}, **SMALL)
     assert faults_named(sf.correlate(scan)) == {"Crosstalk"}

@@ -2,15 +2,18 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from html.parser import HTMLParser
 from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import tifffile
 import xarray as xr
@@ -37,7 +40,7 @@ def here(recorded, tmp_path, monkeypatch):
 
 @pytest.fixture
 def analysed(monkeypatch):
-    """The names of the scans that reach the analysis."""
+    """The names of the scans that reach the analysis, which then stays in this process."""
     names = []
 
     def reconstruct(scan, settings):
@@ -45,7 +48,8 @@ def analysed(monkeypatch):
         return sf.reconstruct(scan, settings)
 
     monkeypatch.setattr(scheduling, "reconstruct", reconstruct)
-    return names
+    with sf.workers(threads=1):
+        yield names
 
 
 def table():
@@ -92,7 +96,7 @@ def test_a_killed_batch_resumes(analysed):
         "    write(path, content)\n"
         "    if 'cell_2' in path.parts: open('hanging', 'w'); time.sleep(600)\n"
         "pathlib.Path.write_bytes = hang\n"
-        f"sf.batch('day/*', 'out', **{QUICK})"
+        f"sf.batch('day/*', 'out', threads=1, **{QUICK})"
     )
     with subprocess.Popen([sys.executable, "-c", code]) as process:
         try:
@@ -212,7 +216,7 @@ def test_a_fault_of_ours_stops_no_other_scan(monkeypatch):
         return 1 / 0 if scan.name == "cell_1" else sf.reconstruct(scan, settings)
 
     monkeypatch.setattr(scheduling, "reconstruct", reconstruct)
-    found = sf.batch("day/cell_?", "out", **QUICK)
+    found = sf.batch("day/cell_?", "out", threads=1, **QUICK)
     assert found["status"].tolist() == ["failed", "done"]
     assert "ZeroDivisionError" in found["warnings"][0]
 
@@ -261,3 +265,69 @@ def test_a_scan_is_named_by_its_folder_unless_one_file_is_asked_for(monkeypatch)
     assert [sf.read(paths).name for paths in (files, files[0])] == ["cell_2", "repeat_001.bin"]
     monkeypatch.chdir("day/cell_2")
     assert sf.read(".").name == "cell_2"
+
+
+def workers_of(process):
+    return [child for child in process.children() if "popen_loky" in " ".join(child.cmdline())]
+
+
+def test_results_are_the_same_on_any_number_of_workers():
+    sf.simulate.write("day/cell_3", pixels=(40, 44), repeats=1, dwell_ms=2)
+    tables = [sf.batch("day/*", f"out_{threads}", threads=threads) for threads in (1, 3)]
+    pd.testing.assert_frame_equal(*tables)
+    for name in tables[0]["name"]:
+        one, three = (xr.load_dataset(f"out_{n}/{name}/result.nc") for n in (1, 3))
+        xr.testing.assert_equal(one, three)
+    assert "restored" in xr.load_dataset("out_3/cell_3/result.nc")
+    assert not workers_of(psutil.Process())
+
+
+@pytest.mark.parametrize(("free_gb", "count"), [(0.5, 0), (2.5, 2), (64, 4)])
+def test_memory_bounds_the_workers(monkeypatch, free_gb, count):
+    monkeypatch.setattr(scheduling, "free_bytes", lambda: free_gb * 1e9)
+    with sf.workers(threads=4):
+        assert scheduling._process_count(100) == count
+
+
+@contextmanager
+def batch_under_way():
+    """Yield a batch's process and its workers, once the first of many scans is done."""
+    for number in range(20, 30):
+        shutil.copytree("day/cell_1", f"day/cell_{number}")
+    line = [sys.executable, "-m", "sofism_lib", "batch", "day/*", "-o", "out", "--threads", "2"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
+    with subprocess.Popen(line, start_new_session=True, **pipes) as process:
+        try:
+            assert "cell_1" in process.stdout.readline()
+            workers = workers_of(psutil.Process(process.pid))
+            assert len(workers) == 2
+            yield process, workers
+        finally:
+            process.kill()
+
+
+def have_ended(workers):
+    _, left = psutil.wait_procs(workers, timeout=5)
+    return all(worker.status() == psutil.STATUS_ZOMBIE for worker in left)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="It sends Ctrl-C as a POSIX terminal does.")
+@pytest.mark.parametrize("how", ["Ctrl-C", "kill"])
+def test_no_worker_outlives_a_batch(how):
+    with batch_under_way() as (process, workers):
+        if how == "kill":
+            process.kill()
+        else:
+            os.killpg(process.pid, signal.SIGINT)
+            assert "Traceback" not in process.communicate(timeout=30)[1]
+        assert process.wait(30) != 0 and have_ended(workers)
+    assert set(table()["status"]) == {"done", "pending"}
+
+
+@pytest.mark.skipif(os.name == "nt", reason="It finds the workers by their POSIX command line.")
+def test_a_worker_that_dies_costs_no_scan():
+    with batch_under_way() as (process, workers):
+        workers[0].kill()
+        process.communicate(timeout=120)
+        assert process.returncode == 0
+    assert table()["status"].tolist() == ["done"] * 13
