@@ -189,9 +189,9 @@ against, unit = next(iter(shifts)), counts["x"].attrs["units"]
 for (label, one), look in zip(shifts.items(), ("k+", "C0.", "C1o")[-len(shifts) :], strict=True):
     checks[0].plot(*one[used].values.T[::-1], look, label=label, ms=6 if "+" in look else 3.5)
     checks[1].plot(np.hypot(*shifts[against][used].T), np.hypot(*one[used].T), look, label=label)
-checks[0].set(xlabel=f"Shift along x ({unit})", ylabel=f"Shift along y ({unit})", aspect="equal")
+checks[0].set(xlabel=f"Shift along x ({unit})", ylabel=f"Shift along y ({unit})")
+checks[0].axis("equal")
 checks[0].invert_yaxis()
-checks[0].set_anchor("E")
 checks[1].set(xlabel=f"Length of the {against} shift ({unit})", ylabel=f"Length found ({unit})")
 checks[1].axline((0, 0), slope=1, color="0.6", lw=0.8, zorder=0)
 checks[2].legend(*checks[0].get_legend_handles_labels(), loc="center left")

@@ -1,7 +1,7 @@
 """Measure the spectrum of the light, in which `oscillations` finds whatever is not blinking.
 
-This is a pass of its own, on an even sample of a long scan. The sample can only clear a scan: if it
-shows an oscillation, or could hide one that would change the verdict, the whole scan is taken.
+This is a pass of its own, on an even sample of a long scan. The sample grows until it could hide
+nothing that matters. It can only clear a scan: if it shows an oscillation, the whole is taken.
 """
 
 import operator
@@ -70,13 +70,14 @@ def measure_spectra(
     if not is_fast:
         significance = max(plain_significance(data), 1)
         share = max(SAMPLE_BINS / bins, (_SIGNIFICANCE_TO_SAMPLE / significance) ** 2)
-    sample = evenly(items, int(np.ceil(min(share, 1) * len(items))))
-    found, is_clear = measure(sample)
-    if len(sample) < len(items) and not (is_fast or is_clear):
-        sample = items
-        found, _ = measure(sample)
-    found["spectrum"].attrs["share_of_scan"] = len(sample) / len(items)
-    return found
+    while True:
+        sample = evenly(items, int(np.ceil(min(share, 1) * len(items))))
+        found, galvo_ruled_out = measure(sample)
+        shows_one = oscillations(found).steady.any()
+        if is_fast or len(sample) == len(items) or (galvo_ruled_out and not shows_one):
+            found["spectrum"].attrs["share_of_scan"] = len(sample) / len(items)
+            return found
+        share = 1 if shows_one else 2 * len(sample) / len(items)
 
 
 def added(one: Sums, other: Sums) -> Sums:
@@ -96,7 +97,7 @@ _MOST_COLOURS = 4  # more detectors than this are an array, all of which sees th
 def _of_dwells(
     scan: Scan, timing: Timing, data: xr.Dataset, cache: PhotonCache, numbers: Sequence[int]
 ) -> tuple[xr.Dataset, bool]:
-    """Return the spectra of some blocks, and whether they rule out an oscillation."""
+    """Return the spectra of some blocks, and whether they rule out a galvo oscillation."""
     used, blocks = data["used"].values, [scan.blocks[n] for n in numbers]
     slopes = relative_slopes(data["counts"].values[used].sum(0), scan.step_nm or (1, 1))
     items = [(b, slopes[b.pixel], cache.get(n)) for n, b in zip(numbers, blocks, strict=True)]
@@ -110,14 +111,13 @@ def _of_dwells(
     sampled = np.concatenate([frames[block.repeat, block.pixel] for block in blocks]).mean()
     scale = (scan.visits > 0).sum() * (np.nanmean(frames) / sampled if sampled else 1)
     found = _labelled(fine, coarse, timing, scale)
-    is_clear = not found["oscillation"].values.any()
-    if not scan.is_point:
-        unit = data["x"].attrs["units"]
-        size, score = galvo.amplitude(found.sizes["frequency"])
-        found["wobble"] = ("frequency", size, {"units": unit})
-        found["wobble_significance"] = ("frequency", score)
-        is_clear &= galvo.ruled_out() < LEAST_GALVO_AMPLITUDE[unit]
-    return found, is_clear
+    if scan.is_point:
+        return found, True
+    unit = data["x"].attrs["units"]
+    size, score = galvo.amplitude(found.sizes["frequency"])
+    found["wobble"] = ("frequency", size, {"units": unit})
+    found["wobble_significance"] = ("frequency", score)
+    return found, galvo.ruled_out() < LEAST_GALVO_AMPLITUDE[unit]
 
 
 class _Spectra(NamedTuple):
@@ -264,7 +264,7 @@ def _frame_groups(scan: Scan, timing: Timing) -> list[Any]:
 def _of_lines(
     scan: Scan, timing: Timing, data: xr.Dataset, groups: Sequence[list[list[Block]]]
 ) -> tuple[xr.Dataset, bool]:
-    """Return the spectra of some groups of frames, and whether they rule out an oscillation."""
+    """Return the spectra of some groups of frames, as `_of_dwells` does."""
     used, (start_ps, present, _) = data["used"].values, lines.line_starts(scan)
     first = lines.whole_frames(present)[0]
     clock = _Clock.of(timing, start_ps[first, present[first]])
@@ -275,7 +275,7 @@ def _of_lines(
     found = clock.labelled(power, scan.shape[1] / timing.bins / independent, independent / frames)
     for name in ("wobble", "wobble_significance"):  # only a beam that stands still shows it
         found[name] = xr.full_like(found["hum"], np.nan).assign_attrs(units=data["x"].units)
-    return found, not oscillations(found).steady.any()
+    return found, True
 
 
 def _group_power(clock: "_Clock", used: Marks, gain: Array, group: list[list[Block]]) -> "_Power":

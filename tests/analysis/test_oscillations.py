@@ -126,11 +126,10 @@ def test_a_first_release_result_is_judged_as_a_step_scan():
     ],
 )
 def test_a_sample_can_only_clear_a_scan(changes, is_sampled, monkeypatch):
-    scan = sf.simulate.scan(pixels=(40, 48), repeats=4, **changes)
+    scan = sf.simulate.scan(pixels=(56, 64), repeats=4, **changes)
+    found = sf.correlate(scan, curve_us=180)
     monkeypatch.setattr(intensity_spectra, "SAMPLE_BINS", 2**40)
     whole = sf.correlate(scan, curve_us=180)
-    monkeypatch.setattr(intensity_spectra, "SAMPLE_BINS", 2**22)
-    found = sf.correlate(scan, curve_us=180)
     assert (found["spectrum"].share_of_scan < 1) == is_sampled
     assert (found.warnings, found.significance) == (whole.warnings, whole.significance)
     assert float(found["spectrum"].sum()) == pytest.approx(float(whole["spectrum"].sum()), rel=0.05)
