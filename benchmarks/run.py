@@ -199,13 +199,14 @@ def copies(folder: Path, day: Path, number: int) -> list[Path]:
 def batches(folder: Path, baseline: float) -> None:
     """Print what each further scan adds to a batch, from its files to its images on disk."""
     scans, rows = copies(folder, folder.parent / "day", FIRST_SCANS + FURTHER_SCANS), []
-    for flags, further in ((FAST, FURTHER_SCANS), ([], 2)):
+    for flags in (FAST, []):
         with tempfile.TemporaryDirectory() as out:
             few = command("batch", *scans[:FIRST_SCANS], *flags, "-o", Path(out, "few"))
             many = command(
-                "batch", *scans[: FIRST_SCANS + further], *flags, "-o", Path(out, "many")
+                "batch", *scans, *flags, "-o", Path(out, "many")
             )
-        wall, busy = (many.wall_s - few.wall_s) / further, (many.busy_s - few.busy_s) / further
+        wall = (many.wall_s - few.wall_s) / FURTHER_SCANS
+        busy = (many.busy_s - few.busy_s) / FURTHER_SCANS
         cells = f"{wall:.2f} | {busy:.2f} | {baseline / wall:.1f} | {many.peak_mb:.0f}"
         rows.append(f"{named(flags)} | {cells}")
     head = "Each further scan | Seconds | Processor seconds | Times the baseline's speed | Peak MB"
