@@ -202,9 +202,7 @@ def batches(folder: Path, baseline: float) -> None:
     for flags in (FAST, []):
         with tempfile.TemporaryDirectory() as out:
             few = command("batch", *scans[:FIRST_SCANS], *flags, "-o", Path(out, "few"))
-            many = command(
-                "batch", *scans, *flags, "-o", Path(out, "many")
-            )
+            many = command("batch", *scans, *flags, "-o", Path(out, "many"))
         wall = (many.wall_s - few.wall_s) / FURTHER_SCANS
         busy = (many.busy_s - few.busy_s) / FURTHER_SCANS
         cells = f"{wall:.2f} | {busy:.2f} | {baseline / wall:.1f} | {many.peak_mb:.0f}"

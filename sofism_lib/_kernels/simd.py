@@ -13,7 +13,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
 class _Vector(types.Type):
@@ -102,34 +102,29 @@ def add_to(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 def _define(name: str, *operators: Any) -> None:
     """Give vectors an arithmetic operator. A number on its left stands for a vector of it."""
 
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            rights = _parts(builder, args[1])
-            if isinstance(left, _Vector):
-                lefts = _parts(builder, args[0])
-            else:
-                number, part = context.cast(builder, args[0], left, right.dtype), rights[0].type
-                first = builder.insert_element(part(None), number, ir.IntType(32)(0))
-                everywhere = ir.VectorType(ir.IntType(32), part.count)(None)
-                lefts = [builder.shuffle_vector(first, first, everywhere)] * len(rights)
-            if isinstance(right.dtype, types.Integer):
-                combine = getattr(builder, name)
-            else:
-                combine = partial(getattr(builder, "f" + name), flags=("contract",))
-            return cgutils.pack_array(builder, list(map(combine, lefts, rights)))
-
-        return right(left, right), emit
-
-    def choose(left: Any, right: Any) -> Any:
-        def call(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
+    def result_type(left: Any, right: Any) -> Any:
         fits = left == right or isinstance(left, types.Number)
-        return call if isinstance(right, _Vector) and fits else None
+        return right if isinstance(right, _Vector) and fits else None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (left, right), rights = signature.args, _parts(builder, args[1])
+        if isinstance(left, _Vector):
+            lefts = _parts(builder, args[0])
+        else:
+            number, part = context.cast(builder, args[0], left, right.dtype), rights[0].type
+            first = builder.insert_element(part(None), number, ir.IntType(32)(0))
+            everywhere = ir.VectorType(ir.IntType(32), part.count)(None)
+            lefts = [builder.shuffle_vector(first, first, everywhere)] * len(rights)
+        if isinstance(right.dtype, types.Integer):
+            combine = getattr(builder, name)
+        else:
+            combine = partial(getattr(builder, "f" + name), flags=("contract",))
+        return cgutils.pack_array(builder, list(map(combine, lefts, rights)))
 
     for symbol in operators:
-        overload(symbol)(choose)
+        type_callable(symbol)(lambda context: result_type)
+        lower_builtin(symbol, _Vector, _Vector)(emit)
+        lower_builtin(symbol, types.Number, _Vector)(emit)
 
 
 _define("add", operator.add, operator.iadd)
