@@ -7,7 +7,7 @@ from .. import plot
 from .._support.errors import InputError, suggest
 from ..scan import Scan
 from .audits import AUDITS
-from .scoring import Scores, quietly
+from .scoring import Scores, quietly, without_nan
 
 _SMALLEST_IMAGE = 8  # pixels along each side, to measure a shift in
 _NEEDS = {
@@ -50,6 +50,19 @@ class Report(Scores):
         simulated = all(one.truth is not None for one in scans)
         super().__init__(notebook, output_dir, seed=seed, simulated=simulated)
         self._stamped = any(one.simulated for one in scans)
+
+    def add(self, *row: Any, note: str = "", why: str = "", **columns: Any) -> None:
+        """Record one number, as `runner.Report.add` does.
+
+        Parameters
+        ----------
+        *row, **columns
+            The item, the quantity, the value and the other columns.
+        note, why : str
+            In these, a number that could not be found becomes "?" and not "nan".
+        """
+        note, why = without_nan(note), without_nan(why)
+        super().add(*row, note=note, why=why, **columns)
 
     def show(self) -> None:
         """Show the current figure without saving it, stamped if the photons are simulated."""

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Self, SupportsFloat, TypeVar
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -42,43 +42,6 @@ def without_nan(text: str) -> str:
 
 class Scores(runner.Report):
     """A report that shows each finding as it is recorded."""
-
-    def add(
-        self,
-        item: str,
-        quantity: str,
-        value: SupportsFloat | None,
-        *,
-        unit: str = "",
-        error: SupportsFloat | None = None,
-        paper: SupportsFloat | str | None = None,
-        truth: SupportsFloat | None = None,
-        kind: Kind = "emergent",
-        note: str = "",
-        why: str = "",
-    ) -> None:
-        """Record one number.
-
-        Parameters
-        ----------
-        item, quantity, value, unit, error, paper, truth, kind
-            As for `runner.Report.add`.
-        note, why : str
-            In these, a number that could not be found becomes "?" and not "nan".
-        """
-        note, why = without_nan(note), without_nan(why)
-        super().add(
-            item,
-            quantity,
-            value,
-            unit=unit,
-            error=error,
-            paper=paper,
-            truth=truth,
-            kind=kind,
-            note=note,
-            why=why,
-        )
 
     def add_cells(
         self,
@@ -116,16 +79,17 @@ class Scores(runner.Report):
         *,
         kind: Kind = "emergent",
         claimed: bool = False,
+        **how: Any,
     ) -> None:
         """Record a finding and show it.
 
         Parameters
         ----------
-        item, statement, found, evidence, kind, claimed
+        item, statement, found, evidence, kind, claimed, **how
             As for `runner.Report.finding`.
         """
         evidence = without_nan(" ".join(evidence.split()))
-        super().finding(item, statement, found, evidence, kind=kind, claimed=claimed)
+        super().finding(item, statement, found, evidence, kind=kind, claimed=claimed, **how)
         _say(f"{statement}: {_ANSWERS[None if found is None else bool(found)]}.", evidence)
 
     def conclude(self, answer: bool | None, words: str) -> None:
