@@ -65,11 +65,7 @@ def measure_spectra(
         bins = sum(map(len, items)) * scan.shape[0] * timing.bins
     else:
         items = list(range(len(scan.blocks)))
-        first = scan.first_repeat()  # drift would blur the slopes of all repeats' sum
-        counts = count_photons(first, timing)
-        image = counts[choose_detectors(first, counts, plan)[0]].sum(0)
-        slopes = relative_slopes(image, scan.step_nm or (1, 1))
-        measure = partial(_of_dwells, scan, timing, data, slopes, cache or PhotonCache())
+        measure = partial(_of_dwells, scan, plan, data, cache or PhotonCache())
         bins = scan.visits.sum() * timing.bins
     is_fast = plan.beam == "swept" and not timing.highpass_hz
     share = _FAST_SAMPLE_BINS / bins
@@ -101,15 +97,17 @@ _MOST_COLOURS = 4  # more detectors than this are an array, all of which sees th
 
 
 def _of_dwells(
-    scan: Scan,
-    timing: Timing,
-    data: xr.Dataset,
-    slopes: Array,
-    cache: PhotonCache,
-    numbers: Sequence[int],
+    scan: Scan, plan: Plan, data: xr.Dataset, cache: PhotonCache, numbers: Sequence[int]
 ) -> tuple[xr.Dataset, bool]:
     """Return the spectra of some blocks, and whether they rule out a galvo oscillation."""
     used, blocks = data["used"].values, [scan.blocks[n] for n in numbers]
+    timing, image = timing_of(scan, plan), data["counts"].values[used].sum(0)
+    if len(blocks) == len(scan.blocks):
+        # Drift blurs the repeats' sum, which overstates an amplitude. Only a bound may do that.
+        first = scan.first_repeat()
+        counts = count_photons(first, timing)
+        image = counts[choose_detectors(first, counts, plan)[0]].sum(0)
+    slopes = relative_slopes(image, scan.step_nm or (1, 1))
     items = [(b, slopes[b.pixel], cache.get(n)) for n, b in zip(numbers, blocks, strict=True)]
     parts = ordered_map(partial(_block_spectra, timing, used), items, "spectra")
     fine, coarse, galvo = next(parts)
