@@ -78,6 +78,7 @@ class Weights(NamedTuple):
 
     delays: int
     decays: tuple[tuple[float, float], ...] = ()  # (amplitude, time in bins)
+    even_blocks: bool = False  # time blocks are equally long, and so the same for any `delays`
 
     def values(self, bins: float) -> Array:
         """Return the weights from one bin to the last, for a trace of `bins`."""
@@ -120,6 +121,11 @@ def _exponentials(bins: int, weights: Weights) -> tuple[Array, Array]:
     return np.zeros(0), np.zeros(0)  # the delays span much of the trace
 
 
+def even_edges(bins: int) -> NDArray[np.int64]:
+    """Cut a trace into time blocks of equal length."""
+    return np.linspace(0, bins, TIME_BLOCKS + 1).astype(np.int64)
+
+
 def _time_block_edges(weight: Array, bins: int) -> NDArray[np.int64]:
     """Cut a trace into stretches of as many pairs. The last is longer: it has fewer partners."""
     last_partner = np.minimum(weight.size - 1, np.arange(bins)[::-1])
@@ -129,7 +135,7 @@ def _time_block_edges(weight: Array, bins: int) -> NDArray[np.int64]:
     return edges
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=12)
 def _sum_tables(timing: Timing, weights: Weights) -> tuple[Modes, Tables]:
     bins, last = timing.bins, weights.delays
     modes = removed_modes(bins, timing.bin_us, timing.highpass_hz)
@@ -139,7 +145,7 @@ def _sum_tables(timing: Timing, weights: Weights) -> tuple[Modes, Tables]:
     if scales.size:
         # The filter's terms all but cancel the raw pairs, so both must take the very same weights.
         weight[1:] = scales @ powers[:, 1 : last + 1]
-    edges = _time_block_edges(weight, bins)
+    edges = even_edges(bins) if weights.even_blocks else _time_block_edges(weight, bins)
     ahead = convolve(modes.shapes[::-1], weight)[:bins][::-1]
     partners, overlaps = [], []
     for begin, end in pairwise(edges):

@@ -13,7 +13,7 @@ from .._support.errors import InputError
 from .._support.workers import one_blas_thread
 from ..scan import Scan
 from .continuous.line_curves import correlate_lines
-from .continuous.line_images import gather_lines, line_pairs
+from .continuous.line_images import gather_lines, line_pairs, line_sums
 from .continuous.lines import count_lines, laid_out
 from .curves import CURVE_UNITS, normalised_curves
 from .dwell_correlation import Weights, from_zero
@@ -22,7 +22,7 @@ from .image_sums import Array, Marks, Setup, Sums
 from .interpolation import in_pixels, tuples
 from .photons import PhotonCache
 from .plan import Plan, Timing, has_lines, timing_of
-from .step_scanning import correlate_dwells, count_dwells, dwell_pairs, gather_dwells
+from .step_scanning import correlate_dwells, count_dwells, dwell_pairs, dwell_sums, gather_dwells
 
 
 def survey(
@@ -143,6 +143,19 @@ def sum_pairs(
     with one_blas_thread():  # third order multiplies dense matrices
         sums = gather_dwells(scan, setup, cache or PhotonCache())
     return _labelled(sums, data, setup, weights.values(timing.bins))
+
+
+def sum_by_delay(
+    scan: Scan, plan: Plan, data: xr.Dataset, drift: xr.DataArray | None, lasts: list[int]
+) -> Array:
+    """Return the SOFISM image from one bin to each of `lasts`, as (pixel, last, time block)."""
+    scan, used = laid_out(scan, plan), data["used"].values
+    timing = timing_of(scan, plan)._replace(zero_weight=0.0)
+    moves = in_pixels(data, data["shift"])[used], _drift_px(scan, plan, data, drift)
+    setup = Setup(timing, Weights(lasts[-1]), 2, used, *moves, np.ones(scan.shape, bool))
+    if plan.beam == "swept":
+        return line_sums(scan, setup, data["counts"].values[used], lasts)
+    return dwell_sums(scan, setup, lasts)
 
 
 def _drift_px(scan: Scan, plan: Plan, data: xr.Dataset, drift: xr.DataArray | None) -> Array:

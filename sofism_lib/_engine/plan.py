@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from .._support.errors import InputError, check_limit
-from .._support.labels import as_attrs, in_order
+from .._support.labels import as_attrs, in_order, length_unit
 from ..optics.radial_psf import STATED_SOURCES
 from ..scan import Scan
 from ..settings import FILTER_WIDTH_HZ, METHODS, Settings
@@ -325,6 +325,12 @@ def _nm_per_us(scan: Scan) -> float:
 def crossing_us(scan: Scan) -> float:
     """Return how long an emitter stays in the beam. No later delay holds its blinking."""
     return _SPOT_NM / _nm_per_us(scan)
+
+
+def speed_of(result: xr.Dataset) -> float:
+    """Return a continuous scan's speed, in its result's length unit per µs."""
+    nm_per_us = _SPOT_NM / float(result["correlation"].attrs["crossing_us"])
+    return nm_per_us if length_unit(result) == "nm" else nm_per_us / _UNKNOWN_STEP_NM
 
 
 def line_bin_us(scan: Scan, wanted_us: float | None) -> float:

@@ -13,7 +13,14 @@ from .._support.errors import InputError
 from .._support.workers import batches, ordered_map
 from ..scan import Block, Scan
 from .curves import GROUPS, labelled_curves
-from .dwell_correlation import pair_curves, pair_sums, total_curves, triple_sums
+from .dwell_correlation import (
+    Weights,
+    even_edges,
+    pair_curves,
+    pair_sums,
+    total_curves,
+    triple_sums,
+)
 from .image_sums import Array, Marks, Setup, Sums
 from .interpolation import ImageStrip, midpoints, move
 from .photons import Binned, PhotonCache, bin_photons, dead_share, packed, unpacked
@@ -181,6 +188,37 @@ def gather_dwells(scan: Scan, setup: Setup, cache: PhotonCache) -> Sums:
         variance += TIME_BLOCKS * repeat[:, _SOFISM].var(-1, ddof=1).reshape(scan.shape)
     ism, sofism = total.reshape(*scan.shape, 2, -1).transpose(2, 3, 0, 1)
     return Sums(clsm, ism * scan.repeats, sofism, variance, signal, intensity)
+
+
+# --- The SOFISM image summed to each of several delays.
+
+
+def dwell_sums(scan: Scan, setup: Setup, lasts: Sequence[int]) -> Array:
+    """Return the images from one bin to each of `lasts`, as (pixel, last, time block)."""
+    scale, bins = 1 / np.maximum(scan.visits.ravel(), 1), setup.timing.bins
+    total = np.zeros((scale.size, len(lasts), TIME_BLOCKS))
+    items = [(block, scale[block.pixel]) for block in scan.blocks]
+    for strip in ordered_map(partial(_block_sums, setup, lasts), items, "delays"):
+        total[strip.points] += strip.values
+    # Late bins have no partner at long delays. Left so, that would pass for scatter.
+    edges = even_edges(bins)
+    for n, last in enumerate(lasts):
+        paired = bins - np.arange(1, last + 1)[:, None]
+        share = (np.diff(np.minimum(edges, paired)) / paired).mean(0)
+        total[:, n] -= np.outer(total[:, n].sum(1), share - share.mean())
+    return total
+
+
+def _block_sums(setup: Setup, lasts: Sequence[int], item: tuple[Block, Array]) -> ImageStrip:
+    block, scale = item
+    binned = bin_photons(block.load(), block.start_ps, setup.timing, setup.used)
+    moves = midpoints(setup.shift_px) + setup.drift_px[block.repeat[0]]
+    strip = ImageStrip(setup.mask, block.pixel, moves, len(lasts), TIME_BLOCKS)
+    for n, last in enumerate(lasts):
+        for part in batches(len(scale), _BATCH):
+            sums, _ = pair_sums(binned.part(part), setup.timing, Weights(last, even_blocks=True))
+            strip.add(sums, block.pixel[part], scale[part], moves, n)
+    return strip
 
 
 # --- Each pair's own image, at each delay.

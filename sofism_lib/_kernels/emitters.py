@@ -174,6 +174,7 @@ class Sources(NamedTuple):
     y: Array
     x: Array
     depth: Array  # where it lies among the table's depths; a fraction mixes two of them
+    brightness: Array  # against the table's
     until_ps: Array  # when it bleaches
     relaxation_hz: Array  # (term,): see `dyes.Relaxation`
     shares: Array
@@ -323,7 +324,7 @@ def emit_swept(
         stop = count
         below = int(sources.depth[emitter])
         for depth in (below, below + 1):
-            weight = 1 - abs(sources.depth[emitter] - depth)
+            weight = (1 - abs(sources.depth[emitter] - depth)) * sources.brightness[emitter]
             if weight > 0:
                 position = sources.y[emitter], sources.x[emitter], depth, weight
                 found = _sweep_over(raster, table, position, rng, events[stop:])
@@ -415,8 +416,9 @@ def emit_stepped(
             stop, lit, among = count, 0.0, sources.depth[emitter]
             for depth in range(int(among), int(np.ceil(among)) + 1):
                 weight = 1 - abs(among - depth)
-                if gap_nm < table.cell_nm[depth] * CELLS / 2:
-                    position = y, x, depth, weight
+                brightness = weight * sources.brightness[emitter]
+                if brightness > 0 and gap_nm < table.cell_nm[depth] * CELLS / 2:
+                    position = y, x, depth, brightness
                     found = _dwell_on(path, motion, move, table, position, rng, events[stop:])
                     if found < 0:
                         return -1

@@ -6,13 +6,16 @@ from html import escape
 from pathlib import Path
 from urllib.parse import quote
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._diagnostics.verdict import BLINKING
 from .._support.errors import InputError
 from .._support.labels import length_unit
 from .._support.output import Row, columns_of, read_csv
 from .._support.records import read_text
+from ..measure.decay import dye_decay
 
 TABLE = "scans.csv"
 DONE, FAILED, PENDING = "done", "failed", "pending"
@@ -23,8 +26,12 @@ FIGURES = (
     *("drift_corrected", "simulated"),
 )
 WORDS = ("verdict", "restored_from", "part")
+TIMES = ("time_1_us", "time_1_error_us", "time_2_us", "time_2_error_us")
 _ALWAYS = ("name", "path", "status")
-COLUMNS = (*_ALWAYS, "verdict", *FIGURES, "length_unit", *WORDS[1:], "warnings")
+COLUMNS = (
+    *(*_ALWAYS, "verdict", *FIGURES, "length_unit", *WORDS[1:], "warnings"),
+    *(*TIMES, "time_doubt"),
+)
 
 
 def read_table(home: Path) -> list[Row]:
@@ -49,13 +56,28 @@ def row_of(name: str, place: str, result: xr.Dataset) -> Row:
     row |= {word: result.attrs.get(word, "") for word in WORDS}
     row["length_unit"] = length_unit(result)
     row["warnings"] = BETWEEN_WARNINGS.join(result.attrs["warnings"].splitlines())
-    return row
+    return row | _blinking_times(result)
+
+
+def _blinking_times(result: xr.Dataset) -> Row:
+    """Return one or two fitted times, the shorter first, and any reason to doubt them."""
+    if result.attrs.get("verdict") != BLINKING:
+        return {}
+    fit, _ = dye_decay(result, len(TIMES) // 2)
+    numbers = np.column_stack([fit.times_us, fit.time_errors_us]).ravel()
+    doubts = [f"In the fit, {fit.problem}"] if fit.problem else []
+    if result.attrs.get("instrument_faults"):
+        doubts.append("An instrument fault may distort the curve: see the warnings.")
+    cells = {name: f"{number:.4g}" for name, number in zip(TIMES, numbers, strict=False)}
+    return cells | {"time_doubt": " ".join(doubts)}
 
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:
     """Return the rows with their figures as numbers."""
     frame = pd.DataFrame(rows, columns=columns_of(rows, COLUMNS))
-    return frame.assign(**{name: pd.to_numeric(frame[name], errors="coerce") for name in FIGURES})
+    return frame.assign(
+        **{name: pd.to_numeric(frame[name], errors="coerce") for name in (*FIGURES, *TIMES)}
+    )
 
 
 # --- `index.html`: a batch at a glance. It needs no network, and runs no script.

@@ -75,7 +75,7 @@ def pair_correlations(
         raise InputError(
             f"{scan.name}: images with no time axis cannot be correlated. Use reconstruct."
         )
-    edges_us = _edges_us(delay_edges_us)
+    edges_us = edges_in(delay_edges_us)
     if edges_us is not None:  # so that an edge past the usual curve is reached, or refused
         last_us = max(edges_us[-1], plan.bin_us)
         plan = settle(scan, plan.asked, curve_us=last_us, max_delay_us="auto")
@@ -90,7 +90,7 @@ def pair_correlations(
     delay_bytes = np.prod(shape, dtype=float) * np.dtype(np.float32).itemsize
     first = 1 if plan.beam == "swept" else 0
     if edges_us is not None:
-        bounds = _between(edges_us, timing, first)
+        bounds = bounds_between(edges_us, timing, first)
     else:
         most = timing.delays if delay_edges_us is None else int(_AUTO_BYTES / delay_bytes) - 1
         bounds = _evenly(timing.delays, first, max(most, 1))
@@ -112,7 +112,7 @@ def pair_correlations(
     return xr.DataArray(values, coords, dims, "correlation", about | {"trace_bins": timing.bins})
 
 
-def _edges_us(given: Any) -> Array | None:
+def edges_in(given: Any) -> Array | None:
     """Return the edges as numbers, or None if there are none."""
     if given is None or (isinstance(given, str) and given == "auto"):
         return None
@@ -129,7 +129,7 @@ def _edges_us(given: Any) -> Array | None:
     return edges_us
 
 
-def _between(edges_us: Array, timing: Timing, first: int) -> Array:
+def bounds_between(edges_us: Array, timing: Timing, first: int) -> Array:
     """Return, in bins, the first delay of each sum, and one past the last of all."""
     bounds = np.maximum(np.floor(edges_us / timing.bin_us + ROUNDING).astype(int) + 1, first)
     if (empty := np.flatnonzero(np.diff(bounds) == 0)).size:

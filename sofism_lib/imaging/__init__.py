@@ -2,6 +2,7 @@
 
 from ..optics.radial_psf import gaussian_psf, otf
 from .deconvolution import restore
+from .delay_stack import delay_images
 from .drift import measure_drift
 from .psf import bead_psf, fingerprint_psf, measure_psf
 from .reassignment import form_images, reassign, translate
@@ -11,6 +12,7 @@ from .shifts import gradient_correlation, measure_shifts
 __all__ = [
     "bead_psf",
     "choose_epsilon",
+    "delay_images",
     "fingerprint_psf",
     "form_images",
     "gaussian_psf",

@@ -1,15 +1,19 @@
-"""Numbers from curves and images: decay fits, stability, widths, resolution and the verdict."""
+"""Numbers from curves and images: decay fits, kinetic maps, widths, resolution and the verdict."""
 
 from .._diagnostics.verdict import brightness, judge, repeats_needed
 from ..imaging.otsu_mask import feature_mask
+from .counting import count_emitters
 from .decay import DecayFit, filtered_decay, fit_decay
 from .delays import matched_weights
+from .kinetics import blinking_times, unmix
 from .resolution import cross_section, fwhm, image_error, ring_correlation, undershoot
 from .stability_metrics import stability
 
 __all__ = [
     "DecayFit",
+    "blinking_times",
     "brightness",
+    "count_emitters",
     "cross_section",
     "feature_mask",
     "filtered_decay",
@@ -22,4 +26,5 @@ __all__ = [
     "ring_correlation",
     "stability",
     "undershoot",
+    "unmix",
 ]

@@ -1,52 +1,31 @@
 """Fit exponential decays to a correlation curve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from .._engine.dwell_correlation import removed_modes
+from .._engine.decay_response import (
+    LONGEST_CURVES,
+    SHORTEST_BINS,
+    Traces,
+    beam_is_known,
+    filtered_shapes,
+    response_of,
+    white_shape,
+)
 from .._support.errors import InputError
 from .._support.labels import in_order
 
 if TYPE_CHECKING:
     from lmfit.model import ModelResult
 
-# --- What an exponential decay looks like after the analysis's bins and high-pass filter.
-
 Array = NDArray[np.float64]
-
-_FASTEST = 30.0  # decay times in a bin; a faster decay is taken as this, lest sinh overflow
-
-
-class Traces(NamedTuple):
-    """How the traces behind a correlation curve were binned, filtered and cut."""
-
-    bin_us: float
-    highpass_hz: float
-    bins: int  # in each trace
-
-    @classmethod
-    def of(cls, curve: xr.DataArray) -> Self:
-        """Read them from a curve's attributes."""
-        try:
-            about = curve.attrs
-            return cls(
-                float(about["bin_us"]), float(about["highpass_hz"]), int(about["trace_bins"])
-            )
-        except KeyError:
-            raise InputError(
-                f"The curve '{curve.name}' has lost its attributes bin_us, highpass_hz and "
-                "trace_bins. Pass a curve as correlate() returned it, or copy its attrs."
-            ) from None
-
-    def lags(self, curve: xr.DataArray) -> NDArray[np.int64]:
-        """Return a curve's delays in bins."""
-        return np.rint(curve["delay"].values / self.bin_us).astype(int)
 
 
 def filtered_decay(like: xr.DataArray, times_us: ArrayLike, amplitudes: ArrayLike) -> xr.DataArray:
@@ -74,70 +53,6 @@ def filtered_decay(like: xr.DataArray, times_us: ArrayLike, amplitudes: ArrayLik
             "Give one amplitude for each time, and finite times of zero or more."
         )
     return like.copy(data=sizes @ filtered_shapes(traces, traces.lags(like), times))
-
-
-def white_shape(traces: Traces, lags: NDArray[np.int64]) -> Array:
-    """Return the expected curve of white noise, which the filter spreads from zero delay."""
-    return _filtered(traces, lags, ratio=0.0)
-
-
-def filtered_shapes(traces: Traces, lags: NDArray[np.int64], times_us: Array) -> Array:
-    """Return the expected curve of each unit decay, (time, lag). A time of 0 is white noise."""
-    white = white_shape(traces, lags)
-
-    def shape(time_us: float) -> Array:
-        if time_us == 0:
-            return white
-        rate = min(traces.bin_us / time_us, _FASTEST)  # per bin
-        # Averaging the decay over two bins scales all delays alike. Zero delay, where the two
-        # bins are one, has a factor of its own, and the difference acts as white noise.
-        apart = (np.sinh(rate / 2) / (rate / 2)) ** 2
-        within = 2 * (rate + np.expm1(-rate)) / rate**2
-        return apart * _filtered(traces, lags, np.exp(-rate)) + (within - apart) * white
-
-    return np.array([shape(time_us) for time_us in times_us])
-
-
-def _filtered(traces: Traces, lags: NDArray[np.int64], ratio: float) -> Array:
-    """Return the mean of C(τ) for traces whose covariance is K(t, t') = ratio ** |t - t'|.
-
-    The plain way is to filter the rows and the columns of the matrix K, and to average each
-    diagonal. This gives the same without building K, which has thousands of rows.
-
-    The filter is 1 - Φ D Φᵀ. The columns of Φ are the slow cosines φ(t) = norm · cos ω(t + ½),
-    and the diagonal matrix D says how much of each is removed. So the covariance becomes
-    K - Φ Wᵀ - W Φᵀ, with W = (K Φ - Φ D Φᵀ K Φ / 2) D. Tables below are (t, mode).
-    """
-    bins = traces.bins
-    removed, omega, cosines = removed_modes(bins, traces.bin_us, traces.highpass_hz)
-    mode = np.arange(omega.size)
-    t = np.arange(lags.max() + 1)[:, None]
-    phi = cosines[: t.size, mode]
-    norm = np.sqrt(np.where(mode == 0, 1, 2) / bins)
-    parity = (-1.0) ** mode  # a cosine's sign when time is reversed
-
-    # K Φ. In an endless trace, K would only scale each cosine by the decay's spectrum. A real
-    # trace lacks what would have come from beyond its two ends: a geometric series at each.
-    spectrum = (1 - ratio**2) / (1 - 2 * ratio * np.cos(omega) + ratio**2)
-    series = np.exp(0.5j * omega) / (1 - ratio * np.exp(1j * omega))
-    beyond_end = norm * series.real
-    from_both_ends = ratio ** (t + 1) + parity * ratio ** (bins - t)
-    k_phi = spectrum * phi - beyond_end * from_both_ends
-
-    # Φᵀ K Φ. The two ends add up between cosines of the same parity, and cancel otherwise.
-    within_trace = beyond_end * (1 - parity * ratio**bins)
-    same_parity = parity[:, None] == parity
-    end_loss = np.where(same_parity, 2 * ratio * np.outer(within_trace, beyond_end), 0)
-    phi_k_phi = np.diag(spectrum) - end_loss
-    w = (k_phi - (phi * removed) @ phi_k_phi / 2) * removed
-
-    # The sum along diagonal τ of W Φᵀ. Over a whole trace it is a term in cos ωτ. The first τ
-    # bins have no partner, so a running sum takes them out again. Φ Wᵀ gives as much once more.
-    whole_trace = np.diag(phi_k_phi) * (1 - removed / 2) * removed
-    each_bin = w * norm * np.exp(-1j * omega * (t + 0.5))
-    unpaired = each_bin.cumsum(0) - each_bin
-    diagonal_sum = (np.exp(1j * omega * t) * (whole_trace - unpaired)).real.sum(1)
-    return ratio**lags - 2 * diagonal_sum[lags] / (bins - lags)
 
 
 # --- Turn a correlation curve into weighted points, and make a first fit to them.
@@ -211,8 +126,6 @@ _CURVES = {
     "auto": ["autocorrelation"],
     "sum": ["correlation", "autocorrelation"],
 }
-_SHORTEST_BINS = 0.25  # a faster decay has all but gone by the first delay
-_LONGEST_CURVES = 10  # a slower decay is all but a constant
 _TIMES_TABULATED = 76
 _FIRST_GUESSES = slice(3, None, 4)  # of the tabulated times; every combination of them is tried
 _FAST_BINS = 3  # where a second search starts its fastest time
@@ -221,6 +134,8 @@ _OF_A_CROSSING = 0.2  # a time below this share of a sweep's crossing is hardly 
 _CENTRAL_90_ERRORS = 3.29  # the width of a Gaussian's central 90 %, in standard deviations
 _CLEAR_ERRORS = 2  # a time or an amplitude must be this many errors above zero
 _SAME = 1e-4  # of a curve's peak: sums in 32 bits differ by less
+_MISFIT = 4.0  # reduced χ²
+_TOO_FEW = "too few segments or pixels for errors; measure for longer."
 _LEAST_TIME_RATIO = 1.5  # two exponentials nearer than this look like one
 
 
@@ -333,7 +248,37 @@ def fit_decay(
         data = data.isel(delay=after_zero)
     measured, blocks = _total(data, names), _total(data, block_names)
     decays = _Decays(measured, blocks, model, offset, equal_weights)
-    return _fit(decays, measured, components, model, resamples)
+    best = decays.search(components)
+    crossing_us = measured.attrs.get("crossing_us", np.inf)
+    errors = decays.errors(best, resamples)
+    fit = _fit(decays, measured, best, errors, model, _OF_A_CROSSING * crossing_us)
+    if fit.ok and resamples > 1 and len(decays.points.scatter) < FEWEST_BLOCKS:
+        return replace(fit, problem=_TOO_FEW)
+    return fit
+
+
+def dye_decay(data: xr.Dataset, most: int) -> tuple[DecayFit, Array]:
+    """Fit as many exponentials as the cross-correlation supports, up to `most`, and quickly.
+
+    It allows for a moving beam if the data hold a PSF. The errors are those of the linearised
+    fit. Also returns times and amplitudes (block, 2, component) that scatter by those errors.
+    """
+    measured, blocks = data["correlation"], data["correlation_blocks"]
+    shapes = partial(response_of, data, measured.size - 1)
+    decays = _Decays(measured, blocks, "filtered", False, False, shapes)
+    crossing_us = measured.attrs.get("crossing_us", np.inf)
+    slowest_us = crossing_us * (1 if beam_is_known(data) else _OF_A_CROSSING)
+    for components in range(max(min(most, (measured.size - 2) // 2), 1), 0, -1):
+        best = decays.search(components)
+        scattered = decays.linearised(best)
+        fit = _fit(decays, measured, best, scattered.std(0), "filtered", slowest_us)
+        if fit.ok:
+            break
+    if len(blocks) < FEWEST_BLOCKS:
+        fit = replace(fit, problem=_TOO_FEW)
+    elif fit.ok and fit.reduced_chi_square > _MISFIT:
+        fit = replace(fit, problem="the curve has more in it than these exponentials.")
+    return fit, scattered
 
 
 def resampled_fit(
@@ -369,7 +314,7 @@ def resampled_fit(
         scatter = blocks.values - blocks.values.mean(0)
         errors = _bootstrap(lambda noise: components(fitted(result.data + noise)), scatter, errors)
     times_us, amplitudes = components(result)
-    limits = np.log([_SHORTEST_BINS * Traces.of(measured).bin_us, _LONGEST_CURVES * delay_us[-1]])
+    limits = np.log([SHORTEST_BINS * Traces.of(measured).bin_us, LONGEST_CURVES * delay_us[-1]])
     best = _Solution(np.log(abs(times_us)), amplitudes, result.residual, result.success)
     fit = measured.copy(data=result.best_fit)
     problem = _problem(best, errors, limits)
@@ -409,7 +354,13 @@ class _Decays:
     """
 
     def __init__(
-        self, measured: xr.DataArray, blocks: xr.DataArray, model: str, offset: bool, equal: bool
+        self,
+        measured: xr.DataArray,
+        blocks: xr.DataArray,
+        model: str,
+        offset: bool,
+        equal: bool,
+        response: Callable[[Array], Array] | None = None,
     ) -> None:
         from scipy.interpolate import CubicSpline
 
@@ -418,7 +369,7 @@ class _Decays:
         self.points = (
             equal_points(measured, blocks) if equal else weighted_points(measured, blocks, lags)
         )
-        shortest_us, longest_us = _SHORTEST_BINS * traces.bin_us, _LONGEST_CURVES * delay_us[-1]
+        shortest_us, longest_us = SHORTEST_BINS * traces.bin_us, LONGEST_CURVES * delay_us[-1]
         self.log_grid = np.linspace(np.log(shortest_us), np.log(longest_us), _TIMES_TABULATED)
         self.inner_limits = self.log_grid[[1, -2]]
         self.log_fast = np.log(_FAST_BINS * traces.bin_us)
@@ -426,7 +377,7 @@ class _Decays:
         if model == "plain":
             shapes = np.exp(-np.outer(np.exp(-self.log_grid), delay_us))
         else:
-            shapes = filtered_shapes(traces, lags, np.exp(self.log_grid))
+            shapes = (response or partial(filtered_shapes, traces, lags))(np.exp(self.log_grid))
             timeless.append(white_shape(traces, lags))
         self.timeless_curves = np.reshape(timeless, (-1, lags.size))
         self.timeless_points = self.timeless_curves @ self.points.average
@@ -494,17 +445,29 @@ class _Decays:
 
         return _bootstrap(refit, self.points.scatter, np.full((2, components), np.nan), resamples)
 
+    def linearised(self, best: _Solution) -> Array:
+        """Return times and amplitudes (block, 2, component), each moved by one block's noise."""
+        components, scatter = best.log_times.size, self.points.scatter
+        amplitudes = best.amplitudes[:components]
+        slopes = self.points_at(best.log_times, 1) * amplitudes[:, None]
+        terms = np.vstack([slopes, self.points_at(best.log_times), self.timeless_points])
+        moves = np.linalg.lstsq(terms.T, scatter.T)[0].T / np.sqrt(max(len(scatter) - 1, 1))
+        times_us = np.exp(best.log_times) * (1 + moves[:, :components])
+        return np.stack([times_us, amplitudes + moves[:, components : 2 * components]], axis=1)
+
 
 def _fit(
-    decays: _Decays, measured: xr.DataArray, components: int, model: str, resamples: int
+    decays: _Decays,
+    measured: xr.DataArray,
+    best: _Solution,
+    errors: Array,
+    model: str,
+    slowest_us: float,
 ) -> DecayFit:
-    best = decays.search(components)
-    time_errors_us, amplitude_errors = errors = decays.errors(best, resamples)
+    components, (time_errors_us, amplitude_errors) = best.log_times.size, errors
     problem = _problem(best, errors, decays.inner_limits)
-    if not problem and resamples > 1 and len(decays.points.scatter) < FEWEST_BLOCKS:
-        problem = "too few segments or pixels for errors; measure for longer."
-    crossing_us = measured.attrs.get("crossing_us", np.inf)
-    if not problem and np.exp(best.log_times[-1]) > _OF_A_CROSSING * crossing_us:
+    if not problem and np.exp(best.log_times[-1]) > slowest_us:
+        crossing_us = measured.attrs["crossing_us"]
         problem = f"the beam leaves an emitter in {crossing_us:.3g} µs, which cuts the decay short."
     fitted = measured.copy(data=decays.curve(best))
     freedom = max(best.residual.size - components - best.amplitudes.size, 1)

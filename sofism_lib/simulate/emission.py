@@ -17,6 +17,9 @@ from .recipes import Recipe, Scanner
 from .samples import Array
 from .scene import Scene, within_reach
 
+# Fills the events with one dye's photons. It returns their number, or -1 if they do not fit.
+Draw = Callable[[np.random.Generator, Events], int]
+
 
 class Span(NamedTuple):
     """The dwells of one block: from `first` to before `stop`, in one recording."""
@@ -34,29 +37,34 @@ def photons(scene: Scene, seed: int, span: Span) -> Photons:
     path.end_ps[-1] -= MARGIN_PS
     path.target[:] -= scene.drift[span.recording]
     motion = scanner.motion(recipe, path, span.recording)
-    near, until_ps = _in_block(scene, path, motion, span)
-    if scene.table is None:
-        draw = partial(emit, path, motion, _gaussians(scene, near, until_ps))
-    else:
-        draw = partial(emit_stepped, path, motion, scene.table, scene.sources(near, until_ps))
     stream = np.random.SeedSequence(seed, spawn_key=(span.recording, span.first))
     window_ps = int(path.start_ps[0]), int(path.end_ps[-1])
-    return recorded(draw, recipe, stream, window_ps, span.recording)
+    draws = [_stepped_draw(one, path, motion, span) for one in scene.each_dye]
+    return recorded(draws, recipe, stream, window_ps, span.recording)
+
+
+def _stepped_draw(scene: Scene, path: Moves, motion: Motion, span: Span) -> Draw:
+    near, until_ps = _in_block(scene, path, motion, span)
+    if scene.table is None:
+        return partial(emit, path, motion, _gaussians(scene, near, until_ps))
+    return partial(emit_stepped, path, motion, scene.table, scene.sources(near, until_ps))
 
 
 def recorded(
-    draw: Callable[[np.random.Generator, Events], int],
+    draws: list[Draw],
     recipe: Recipe,
     stream: np.random.SeedSequence,
     window_ps: tuple[int, int],
     recording: int = 0,
 ) -> Photons:
-    """Pass the light that a kernel draws through the faults of the laser and the array."""
+    """Pass the light that the kernels draw through the faults of the laser and the array."""
     room, count = 2 * BLOCK_PHOTONS, -1
     while count < 0:  # a rare, bright block starts again with more room
         rng = np.random.Generator(np.random.SFC64(stream))
-        events = np.empty(room, np.int64)
-        count = draw(rng, events)
+        events, count = np.empty(room, np.int64), 0
+        for draw in draws:
+            more = draw(rng, events[count:]) if count >= 0 else -1
+            count = count + more if more >= 0 else -1
         room *= 4
     model = events[:count]
     if recipe.scanner.laser_noise:
@@ -171,17 +179,19 @@ def stretch_photons(sweep: ContinuousScan, number: int) -> Photons:
         wobble_steps_per_ps=scanner.wobble_steps_per_ps(recipe),
     )
     start_ps, end_ps = sweep.edges_ps[number : number + 2].tolist()
-    until_ps = _bleached_ps(sweep)
-    alive = np.flatnonzero(until_ps > start_ps)
-    assert scene.table is not None
-    draw = partial(emit_swept, raster, scene.table, scene.sources(alive, until_ps[alive]))
+    draws: list[Draw] = []
+    for one in scene.each_dye:
+        until_ps = _bleached_ps(sweep, one.bleached)
+        alive = np.flatnonzero(until_ps > start_ps)
+        assert one.table is not None
+        draws.append(partial(emit_swept, raster, one.table, one.sources(alive, until_ps[alive])))
     stream = np.random.SeedSequence(sweep.seed, spawn_key=(frames.start, rows.start))
-    return recorded(draw, recipe, stream, (start_ps, end_ps - MARGIN_PS))
+    return recorded(draws, recipe, stream, (start_ps, end_ps - MARGIN_PS))
 
 
-def _bleached_ps(sweep: ContinuousScan) -> Array:
-    """Return when each emitter bleaches."""
-    recipe, dwells = sweep.scene.recipe, sweep.scene.bleached
+def _bleached_ps(sweep: ContinuousScan, dwells: Array) -> Array:
+    """Return when each emitter bleaches, given after how many dwells."""
+    recipe = sweep.scene.recipe
     nx = recipe.acquisition.pixels[1]
     bleaches = dwells < sweep.line_ps.size * nx
     line, along = np.divmod(dwells[bleaches], nx)

@@ -71,6 +71,11 @@ def expected(
             f"{recipe.name}: with local_switching, the result without noise is known only if "
             "rate_exponents are 0. Average the results of several seeds in its place."
         )
+    if recipe.mixed_with or (recipe.sample.brightness and not recipe.plain):
+        raise InputError(
+            f"{recipe.name}: the noise-free expectation is known for one dye, and with diffraction "
+            "or local_switching for one brightness. Average the results of several seeds instead."
+        )
     scene, blank = build(recipe, for_photons=False), blank_scan(recipe)
     like = None if like is None else in_order(like)
     plan = settle(replace(blank, defaults=_settings_of(like)), **settings)

@@ -73,6 +73,7 @@ def focal_plane(scan: Scan, fwhm_nm: float = 120, depth_nm: float = 100) -> xr.D
     grid = xr.Dataset(coords={axis: scan.coords[axis] for axis in "yx"})
     lasted = truth["bleached"].clip(max=scan.repeats) / scan.repeats
     weight = lasted * np.exp(-0.5 * (truth["emitter_z"] / depth_nm) ** 2)
+    weight *= truth.get("emitter_brightness", 1)  # the released files have none
     along_y, along_x = (
         np.exp(-0.5 * ((grid[axis] - truth[f"emitter_{axis}"]) * FWHM_PER_SIGMA / fwhm_nm) ** 2)
         for axis in "yx"

@@ -126,10 +126,11 @@ def rough_counts(scene: Scene, recording: int = 0) -> Array:
     recipe, model = scene.recipe, scene.beams
     # One Gaussian, as wide as the confocal image, stands for an emitter's images on all elements.
     width = model.clsm_fwhm(INNER) / FWHM_PER_SIGMA
-    on_fraction = dyes.relaxation(recipe).on_fraction
-    heights = on_fraction * (model.ism / width) ** 2 * scene.peaks_hz().sum(axis=1)
-    still = np.zeros(2)
-    rates_hz = paint(scene, heights, width, centre=still, repeat=recording, moved=still).ravel()
+    still, rates_hz = np.zeros(2), np.zeros(np.prod(recipe.acquisition.pixels))
+    for one in scene.each_dye:
+        on_fraction = dyes.relaxation(one.recipe).on_fraction
+        heights = on_fraction * (model.ism / width) ** 2 * one.peaks_hz().sum(axis=1)
+        rates_hz += paint(one, heights, width, centre=still, repeat=recording, moved=still).ravel()
     rates_hz += detector.dark_rates_hz(recipe.detector).sum()
     counts = rates_hz * (recipe.acquisition.dwell_ms / 1e3)
     if recipe.swept:
@@ -166,10 +167,12 @@ def truth(scene: Scene, seed: int) -> xr.Dataset:
     correlation = np.exp(-np.outer(delay_us, rates_hz) / 1e6) @ amplitudes
 
     repeats = recipe.acquisition.repeats
-    bleached = scene.bleached / np.prod(recipe.acquisition.pixels)
+    bleached = np.concatenate([one.bleached for one in scene.each_dye])
+    bleached /= np.prod(recipe.acquisition.pixels)
     bleached[bleached >= repeats] = np.inf
     drift = np.broadcast_to(scene.drift, (repeats, 2)).copy()
-    known = samples.as_dataset(scene.places, scene.filament).assign(
+    emitters = [(one.places, one.filament, one.brightness) for one in scene.each_dye]
+    known = samples.as_dataset(emitters).assign(
         bleached=("emitter", bleached, {"units": "repeats"}),
         origin=("axis", scene.origin, nm),
         shift=(("detector", "axis"), model.shifts, nm),

@@ -1,18 +1,20 @@
 """Recipes: what to simulate, as checked records, from files and overrides."""
 
 import os
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from .._support.errors import InputError, check_limit, suggest
 from .._support.paths import DATA
 from .._support.records import Record, read_toml
 from ..settings import NotNegative, Positive
+from .density_picture import picture_keys
 
 # --- What a recipe may say. docs/simulator.md explains each key.
 
@@ -72,7 +74,7 @@ class Acquisition(Record):
 class Sample(Record):
     """Where the emitters are. Its seed also fixes their bleaching and the drift."""
 
-    kind: Literal["cell", "filament", "line_pairs", "molecules", "bead", "points"]
+    kind: Literal["cell", "filament", "line_pairs", "molecules", "bead", "points", "picture"]
     seed: Annotated[int, Field(ge=0)] = 0
     size_um: Annotated[float, Field(ge=1, le=200)] = 24.0
     labels_per_um: Annotated[float, Field(gt=0, le=1000)] = 40.0
@@ -87,19 +89,35 @@ class Sample(Record):
     spacing_nm: Length = 1500.0
     points_nm: tuple[Point, ...] = ()
     z_nm: Annotated[float, Field(ge=-1e4, le=1e4)] = 0.0
+    brightness: Annotated[tuple[Annotated[float, Field(ge=0, le=1e4)], ...], OneOrMore] = ()
+    picture: tuple[tuple[float, ...], ...] = Field(default=(), repr=False)
+    picture_step_nm: Length = 50.0
+    picture_peak_per_um2: Annotated[float, Field(gt=0, le=1e6)] = 400.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.kind == "points") != bool(self.points_nm):
             raise ValueError('kind = "points" and points_nm = [[y, x], ...] go together: give both')
+        if (self.kind == "picture") != bool(self.picture):
+            raise ValueError('kind = "picture" and picture = "file.tif" go together: give both')
+        if len(self.brightness) not in (0, len(self.points_nm)):
+            raise ValueError("brightness needs one number for each of points_nm, or none")
         lines_of_kind = {"cell": self.filaments, "line_pairs": 2 * len(self.distances_nm)}
         on_lines = lines_of_kind.get(self.kind, 1) * self.labels_per_um * self.size_um
         loose = self.molecules_per_um2 * self.size_um**2 * self.labels
+        if self.labels * self.in_picture().sum() > _MOST_EMITTERS:
+            raise ValueError("this is over 2 million emitters: lower picture_peak_per_um2")
         if on_lines + loose > _MOST_EMITTERS:
             raise ValueError(
                 "this is over 2 million emitters: lower size_um, labels_per_um or molecules_per_um2"
             )
         return self
+
+    def in_picture(self) -> NDArray[np.float64]:
+        """Return the mean number of molecules in each pixel of the picture."""
+        values = np.array(self.picture, ndmin=2)
+        most = self.picture_peak_per_um2 * (self.picture_step_nm / 1e3) ** 2
+        return most * values / (values.max(initial=0) or 1)
 
 
 class Kinetics(Record):
@@ -133,6 +151,13 @@ class Dye(Kinetics):
     brightness_khz_per_uw: Annotated[float, Field(ge=0, le=1e5)]
     saturation_uw: Positive
     local_switching: bool = False
+
+
+class Species(Record):
+    """A further dye of the same colour, and where it is."""
+
+    sample: Sample
+    dye: Dye
 
 
 class Optics(Record):
@@ -233,6 +258,8 @@ class Recipe(Record):
         How the beam moves, and the faults of the mirrors, the stage and the laser.
     buffers : dict of str to Kinetics
         The dye's blinking and bleaching in each buffer that may be chosen.
+    mixed_with : tuple of Species
+        Further dyes in the same field, each with a sample of its own.
     """
 
     name: str
@@ -244,6 +271,7 @@ class Recipe(Record):
     detector: Detector
     scanner: Scanner
     buffers: dict[str, Kinetics] = Field(default={}, repr=False)
+    mixed_with: tuple[Species, ...] = ()
 
     @property
     def swept(self) -> bool:
@@ -258,7 +286,10 @@ class Recipe(Record):
     @model_validator(mode="after")
     def _check(self) -> Self:
         run = self.acquisition
-        if self.swept and self.dye.local_switching:
+        every = [self.dye, *(other.dye for other in self.mixed_with)]
+        if len({(dye.excitation_nm, dye.emission_nm) for dye in every}) > 1:
+            raise ValueError("all dyes in mixed_with need the first one's wavelengths")
+        if self.swept and any(dye.local_switching for dye in every):
             raise ValueError('local_switching needs beam = "stepped": it takes the light as steady')
         ny, nx = run.pixels
         line_ms = nx * run.dwell_ms + self.scanner.flyback_ms
@@ -274,7 +305,7 @@ class Recipe(Record):
 # --- Find a recipe, and lay files and overrides over one another.
 
 RecipeLike = str | os.PathLike[str] | Recipe
-Override = ArrayLike | Mapping[str, object] | None
+Override = ArrayLike | Mapping[str, object] | Sequence[Mapping[str, object]] | None
 Table = dict[str, Any]  # as read from TOML: nothing in it is checked yet
 FOLDER = DATA / "recipes"
 _SECTIONS = ("acquisition", "sample", "dye", "optics", "detector", "scanner")
@@ -300,7 +331,8 @@ def recipe(recipe: RecipeLike = "af647_cell", **overrides: Override) -> Recipe:
         By name: `pixels` (ny, nx), `repeats`, `dwell_ms`, `step_nm`, `power_uw`, `centre_nm`
         (y, x) and `buffer`. Any other key goes by section, as in ``detector={"crosstalk": 0}``.
         ``faults=False`` switches off bleaching and every fault that the same call does not set.
-        None changes nothing. docs/simulator.md explains every key.
+        ``mixed_with=[{"sample": {...}, "dye": {...}}]`` adds dyes, by how they differ from the
+        first. None changes nothing. docs/simulator.md explains every key.
 
     Examples
     --------
@@ -360,12 +392,13 @@ def _load(values: Table, path: Path, children: tuple[Path, ...]) -> None:
     bases = layer.pop("based_on", [])
     for base in bases if isinstance(bases, list) else [bases]:
         _load(values, _find(base, path.parent, children), children)
-    _lay(values, layer, str(path))
+    _lay(values, layer, str(path), path.parent)
 
 
-def _lay(values: Table, layer: Table, source: str) -> None:
+def _lay(values: Table, layer: Table, source: str, beside: Path = Path()) -> None:
     """Change `values` by one file or call: its buffer, then its switch, then its own keys."""
     known = [*_SECTIONS, *Acquisition.model_fields, "based_on", "buffer", "buffers", "faults"]
+    known.append("mixed_with")
     for key in layer:
         if key not in known or key == "based_on":
             raise InputError(f"{source}: unknown key '{key}'. {_hint(key, known)}")
@@ -381,10 +414,41 @@ def _lay(values: Table, layer: Table, source: str) -> None:
         given = _table(layer, section, source)
         if section == "dye" and "times_us" in given:
             _forget_dark_states(table, given["times_us"])
+        if section == "sample":
+            _forget_points(table, given)
+            given = picture_keys(given, beside, source)
         table |= given
     for key in Acquisition.model_fields:
         if key in layer:
             values["acquisition"][key] = layer[key]
+    if "mixed_with" in layer:
+        others = layer["mixed_with"]
+        others = others if isinstance(others, list | tuple) else [others]
+        values["mixed_with"] = [_species(values, one, faults, source, beside) for one in others]
+    elif not faults:
+        for other in values.get("mixed_with", ()):
+            other["dye"] = other["dye"] | _NO_FAULTS["dye"]
+
+
+def _species(values: Table, changes: object, faults: bool, source: str, beside: Path) -> Table:
+    """Return a further dye and its sample, given how they differ from the first."""
+    if not isinstance(changes, Mapping) or set(changes) - {"sample", "dye", "buffer"}:
+        raise InputError(
+            f"{source}: each entry of mixed_with is a table with the keys sample, dye or buffer, "
+            'such as {"sample": {"seed": 1}, "dye": {"times_us": 120}}.'
+        )
+    own = {key: value for key, value in values.items() if key != "mixed_with"}
+    _lay(own, {**changes, "faults": faults}, f"{source}: mixed_with", beside)
+    return {"sample": own["sample"], "dye": own["dye"]}
+
+
+def _forget_points(sample: Table, given: Table) -> None:
+    """Drop what described the earlier points or picture, if others take their place."""
+    before = sample.get("kind")
+    if before in ("points", "picture") and given.get("kind", before) != before:
+        sample.update(points_nm=(), picture=(), brightness=())
+    elif "points_nm" in given:
+        sample.update(brightness=())
 
 
 def _lay_buffers(values: Table, layer: Table, source: str) -> None:

@@ -1,5 +1,6 @@
 """Samples: where the emitters lie. The scan has no say in it."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -35,24 +36,32 @@ def emitters(
     Parameters
     ----------
     recipe, **overrides
-        As for `recipe`. Only its sample is used.
+        As for `recipe`. Only its samples are used.
 
     Returns
     -------
     xarray.Dataset
         `emitter_y`, `emitter_x` and `emitter_z` (emitter) in nm, in the frame of `centre_nm`, and
-        `filament`, which numbers the filaments and is -1 off them.
+        `filament`, which numbers each dye's filaments and is -1 off them. `dye` is 0, or counts
+        through `mixed_with` from 1. `emitter_brightness` is relative to that dye's.
     """
-    return as_dataset(*place(recipes.recipe(recipe, **overrides).sample))
+    chosen = recipes.recipe(recipe, **overrides)
+    each = [chosen.sample, *(other.sample for other in chosen.mixed_with)]
+    return as_dataset([place(sample) for sample in each])
 
 
-def as_dataset(positions: Array, filament: NDArray[np.int64]) -> xr.Dataset:
-    """Label the emitters' (y, x, z) and their filaments' numbers."""
+def as_dataset(dyes: Sequence[tuple[Array, NDArray[np.int64], Array]]) -> xr.Dataset:
+    """Label and join what `place` returns for each dye."""
+    positions, filament, brightness = map(np.concatenate, zip(*dyes, strict=True))
     columns = {
         f"emitter_{axis}": ("emitter", column.copy(), {"units": "nm"})
         for axis, column in zip("yxz", positions.T, strict=True)
     }
-    return xr.Dataset(columns).assign(filament=("emitter", filament.copy()))
+    return xr.Dataset(columns).assign(
+        filament=("emitter", filament),
+        dye=("emitter", np.repeat(range(len(dyes)), [len(one[0]) for one in dyes])),
+        emitter_brightness=("emitter", brightness),
+    )
 
 
 def direction(angle_rad: ArrayLike) -> Array:
@@ -61,15 +70,17 @@ def direction(angle_rad: ArrayLike) -> Array:
 
 
 @lru_cache(maxsize=4)
-def place(sample: Sample) -> tuple[Array, NDArray[np.int64]]:
-    """Return each emitter's (y, x, z) in nm and its filament. The arrays are shared."""
+def place(sample: Sample) -> tuple[Array, NDArray[np.int64], Array]:
+    """Return each emitter's (y, x, z) in nm, filament and brightness. The arrays are shared."""
     shapes, labels, loose = np.random.default_rng(sample.seed).spawn(3)
     curves = _cell(sample, shapes) if sample.kind == "cell" else _lines(sample)
     groups = [_molecules(sample, loose)]
     groups += [_label(curve, sample, labels) for curve in curves]
     sizes = [len(group) for group in groups]
     filament = np.repeat(np.arange(-1, len(curves)), sizes)
-    return np.concatenate(groups) + (0, 0, sample.z_nm), filament
+    given = np.repeat(sample.brightness, sample.labels)  # the given points come first
+    brightness = np.append(given, np.ones(filament.size - given.size))
+    return np.concatenate(groups) + (0, 0, sample.z_nm), filament, brightness
 
 
 def _molecules(sample: Sample, rng: np.random.Generator) -> Array:
@@ -83,6 +94,8 @@ def _molecules(sample: Sample, rng: np.random.Generator) -> Array:
     elif sample.kind == "points":
         given = [(*point, 0.0)[:3] for point in sample.points_nm]  # z may be left out
         positions = np.vstack([given, positions])
+    elif sample.kind == "picture":
+        positions = np.vstack([_pictured(sample, rng), positions])
     elif sample.kind in ("molecules", "bead"):  # one lies where a parked beam would be put
         positions = np.vstack([np.zeros(3), positions])
     positions = np.repeat(positions, sample.labels, axis=0)
@@ -92,6 +105,14 @@ def _molecules(sample: Sample, rng: np.random.Generator) -> Array:
         radius = sample.width_nm / 2 * volume_share ** (1 / 3)
         positions += radius * way / np.linalg.norm(way, axis=1, keepdims=True)
     return positions
+
+
+def _pictured(sample: Sample, rng: np.random.Generator) -> Array:
+    """Draw molecules in focus, as densely as the picture is bright. It is centred on 0."""
+    counts = rng.poisson(sample.in_picture())
+    pixel = np.repeat(np.argwhere(counts), counts[counts > 0], axis=0)
+    flat = (pixel + rng.random(pixel.shape) - np.divide(counts.shape, 2)) * sample.picture_step_nm
+    return np.column_stack([flat, np.zeros(len(flat))])
 
 
 def _lines(sample: Sample) -> list[Array]:

@@ -75,11 +75,18 @@ class Scene(NamedTuple):
     drift: Array  # (recording, 2)
     places: Array  # (emitter, 3)
     filament: NDArray[np.int64]
+    brightness: Array  # (emitter,): against the dye's
     widening: Array  # (emitter,)
     bleached: Array  # (emitter,): after how many dwells since the first; may be infinite
     waits: Array  # see dyes.waiting_times
     depths: Array  # those of the table
     table: Table | None  # a plain recipe's beam that steps needs none
+    others: tuple["Scene", ...] = ()  # the further dyes, under the same beams and drift
+
+    @property
+    def each_dye(self) -> tuple["Scene", ...]:
+        """This scene, which holds the first dye's emitters, and those of the further dyes."""
+        return self, *self.others
 
     def table_depths(self, emitters: NDArray[np.int64] | slice = slice(None)) -> Array:
         """Return where these emitters lie among the table's depths, as fractional indices."""
@@ -89,12 +96,13 @@ class Scene(NamedTuple):
         """Return these emitters as the table's kernels take them."""
         y, x = self.places[emitters, :2].T.copy()
         switching = *dyes.relaxation(self.recipe), *dyes.local_exponents(self.recipe)
-        return Sources(y, x, self.table_depths(emitters), until_ps, *switching)
+        depth, brightness = self.table_depths(emitters), self.brightness[emitters]
+        return Sources(y, x, depth, brightness, until_ps, *switching)
 
     def peaks_hz(self, emitters: NDArray[np.int64] | slice = slice(None)) -> Array:
         """Return the heights (emitter, detector) of these emitters' images while bright."""
         gain = dyes.brightness_hz(self.recipe) * detector.efficiencies(self.recipe.detector)
-        return gain * self.beams.peaks(self.places[emitters, 2])
+        return gain * self.beams.peaks(self.places[emitters, 2]) * self.brightness[emitters, None]
 
 
 def within_reach(places: Array, model: Beams, low: Array, high: Array) -> NDArray[np.int64]:
@@ -107,15 +115,23 @@ def within_reach(places: Array, model: Beams, low: Array, high: Array) -> NDArra
 
 def build(recipe: Recipe, *, for_photons: bool = True) -> Scene:
     """Put the sample under the microscope. Only drawing photons needs the costly table."""
+    model, drift = optics.beams(recipe), scanner.drift(recipe)
+    each = [recipe, *(recipe.model_copy(update=dict(other)) for other in recipe.mixed_with)]
+    first, *others = (_of_one_dye(one, n, model, drift, for_photons) for n, one in enumerate(each))
+    return first._replace(others=tuple(others))
+
+
+def _of_one_dye(
+    recipe: Recipe, number: int, model: Beams, drift: Array, for_photons: bool
+) -> Scene:
     run = recipe.acquisition
-    model = optics.beams(recipe)
-    drift = scanner.drift(recipe)
     field = run.step_nm * (np.array(run.pixels) - 1.0)
     origin = np.array(run.centre_nm) - field / 2
-    positions, filament = samples.place(recipe.sample)
+    positions, filament, brightness = samples.place(recipe.sample)
     positions = positions - (*origin, 0)
     # The dose that each emitter can bear belongs to the sample, whatever part of it is scanned.
     rng = np.random.default_rng([recipe.sample.seed, samples.BLEACHING_STREAM])
+    rng = rng.spawn(number)[-1] if number else rng
     bears = rng.standard_exponential(len(positions))
 
     swing = sum(recipe.scanner.wobble_nm) + np.array([0, scanner.overscan(recipe) * run.step_nm])
@@ -131,6 +147,7 @@ def build(recipe: Recipe, *, for_photons: bool = True) -> Scene:
         drift=drift,
         places=positions,
         filament=filament[near],
+        brightness=brightness[near],
         widening=model.widening(positions[:, 2]),
         bleached=_bleached(recipe, model, positions, bears[near], drift),
         waits=dyes.waiting_times(recipe),

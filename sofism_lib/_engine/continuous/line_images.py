@@ -4,7 +4,7 @@ Each product of two bins goes to the pixel midway between them. Two displaced Ga
 one of the same width there, so the resolution holds, and only the signal falls with the distance.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,26 +36,45 @@ def gather_lines(scan: Scan, setup: Setup, counts: Array) -> Sums:
     """Form the images of a swept scan, whose used detectors have `counts` (detector, y, x)."""
     timing, visits = setup.timing, np.maximum(scan.visits, 1)
     _check_frames(scan, timing)
-    parts = TIME_BLOCKS if timing.highpass_hz else _time_block_count(scan)
+    parts = _time_block_count(scan, timing)
     ism = _Counts(scan, setup, parts)
     frames = ism.watch(frames_of(scan, timing, setup.used, "reassigning"))
-    job = _Job(setup, lines.dead_time_gain(counts, scan.visits, timing))
-    runs = _filtered(scan, job, frames) if timing.highpass_hz else _grouped(scan, job, frames)
-
-    sofism, signal = np.zeros((visits.size, TIME_BLOCKS)), np.zeros(())
-    for correlate_row, drift_px in runs:
-        work = partial(job.run, correlate_row, drift_px)
-        bands = list(batches(scan.shape[0], _ROWS))
-        for strip, by_pair in ordered_map(work, bands, "pairs", local=True):
-            sofism[strip.points] += strip.values[:, 0]
-            signal = signal + by_pair
-    sofism = sofism.T.reshape(-1, *scan.shape)[:parts]
+    sofism, signal = _reassigned(scan, setup, counts, frames, [setup.weights])
+    sofism = sofism[:, 0].T.reshape(-1, *scan.shape)[:parts]
     rates = counts / visits * (scan.shape[1] / timing.bins)
     intensity = np.einsum("iyx,jyx->ij", rates * setup.mask, rates)
     clsm, stretches = ism.images()
     return Sums(
-        clsm, stretches, sofism, parts * sofism.var(0, ddof=1), signal[:, :parts], intensity
+        clsm, stretches, sofism, parts * sofism.var(0, ddof=1), signal[0, :, :parts], intensity
     )
+
+
+def line_sums(scan: Scan, setup: Setup, counts: Array, lasts: Sequence[int]) -> Array:
+    """Return the images from one bin to each of `lasts`, as (pixel, last, time block)."""
+    _check_frames(scan, setup.timing)
+    frames = frames_of(scan, setup.timing, setup.used, "delays")
+    sums, _ = _reassigned(scan, setup, counts, frames, [Weights(last) for last in lasts])
+    return sums[..., : _time_block_count(scan, setup.timing)]
+
+
+def _reassigned(
+    scan: Scan,
+    setup: Setup,
+    counts: Array,
+    frames: Iterator[tuple[int, Frames]],
+    windows: list[Weights],
+) -> tuple[Array, Array]:
+    """Return images (pixel, window, time block), and the sums (window, pair, time block)."""
+    job = _Job(setup, lines.dead_time_gain(counts, scan.visits, setup.timing))
+    runs = (_filtered if setup.timing.highpass_hz else _grouped)(scan, job, frames)
+    images, signal = np.zeros((scan.visits.size, len(windows), TIME_BLOCKS)), np.zeros(())
+    bands = list(batches(scan.shape[0], _ROWS))
+    for correlator, drift_px in runs:
+        work = partial(job.run, correlator, drift_px, windows)
+        for strip, by_pair in ordered_map(work, bands, "pairs", local=True):
+            images[strip.points] += strip.values
+            signal = signal + by_pair
+    return images, signal
 
 
 def line_pairs(scan: Scan, timing: Timing, used: Marks, counts: Array, bounds: Array) -> Array:
@@ -72,14 +91,13 @@ def line_pairs(scan: Scan, timing: Timing, used: Marks, counts: Array, bounds: A
     frames = frames_of(scan, timing, used, "correlating")
     out = np.zeros((*scan.shape, width * (width - 1) // 2, len(lasts)), np.float32)
 
-    def add_band(correlate_row: RowCorrelator, band: slice) -> None:
-        for n, last in enumerate(lasts):
-            for row, pairs in job.pairs(correlate_row, band, Weights(last)):
-                out[row, :, :, n] += pairs.sum(-1)
+    def add_band(correlator: RowCorrelator, band: slice) -> None:
+        for row, n, pairs in job.pairs(correlator, band, [Weights(last) for last in lasts]):
+            out[row, :, :, n] += pairs.sum(-1)
 
     bands = list(batches(scan.shape[0], _ROWS))
-    for correlate_row, _ in (_filtered if timing.highpass_hz else _grouped)(scan, job, frames):
-        list(ordered_map(partial(add_band, correlate_row), bands, "pairs", local=True))
+    for correlator, _ in (_filtered if timing.highpass_hz else _grouped)(scan, job, frames):
+        list(ordered_map(partial(add_band, correlator), bands, "pairs", local=True))
     for n in range(lasts.size - 1, 0, -1):
         out[..., n] -= out[..., n - 1]
     return out[..., lasts.size - (bounds.size - 1) :]
@@ -102,8 +120,10 @@ def _window(weights: Weights) -> Window:
     )
 
 
-# Adds one row's products, under a window of delays, to an array (stretch, x, i, j).
-RowCorrelator = Callable[[int, Window, Array], None]
+# Given a row, it returns what adds that row's products, under a window of delays, to an array
+# (time block, x, i, j).
+AddProducts = Callable[[Window, Array], None]
+RowCorrelator = Callable[[int], AddProducts]
 
 
 class _Job(NamedTuple):
@@ -111,30 +131,32 @@ class _Job(NamedTuple):
     gain: Array  # (y, x, used detector)
 
     def pairs(
-        self, correlate_row: RowCorrelator, band: slice, weights: Weights
-    ) -> Iterator[tuple[int, Array]]:
-        """Yield each row with its sums (x, pair, stretch), in an array that the next row reuses."""
+        self, correlator: RowCorrelator, band: slice, windows: list[Weights]
+    ) -> Iterator[tuple[int, int, Array]]:
+        """Yield each row and window with its sums (x, pair, time block), in one reused array."""
         _, nx, width = self.gain.shape
         ordered = np.zeros((TIME_BLOCKS, nx, width, padded(width, LANES)))
         pairs = np.empty((nx, width * (width - 1) // 2, TIME_BLOCKS))
-        window, scale = _window(weights), self._per_product(nx, weights)
+        tables = [(_window(weights), self._per_product(nx, weights)) for weights in windows]
         for row in range(band.start, band.stop):
-            correlate_row(row, window, ordered)
-            kernels.both_orders(ordered, scale, pairs)
-            yield row, pairs
+            add_products = correlator(row)
+            for n, (window, scale) in enumerate(tables):
+                add_products(window, ordered)
+                kernels.both_orders(ordered, scale, pairs)
+                yield row, n, pairs
 
     def run(
-        self, correlate_row: RowCorrelator, drift_px: Array, band: slice
+        self, correlator: RowCorrelator, drift_px: Array, windows: list[Weights], band: slice
     ) -> tuple[ImageStrip, Array]:
-        """Return the strip of the image that some rows give, and their sum (pair, time block)."""
+        """Return the strip of each window's image that some rows give, and the pairs' sums."""
         ny, nx, _ = self.gain.shape
         moves = midpoints(self.setup.shift_px) + drift_px
         pixels = np.arange(band.start * nx, band.stop * nx).reshape(-1, nx)
-        strip = ImageStrip(np.ones((ny, nx), bool), pixels, moves, 1, TIME_BLOCKS)
-        signal = np.zeros((len(moves), TIME_BLOCKS))
-        for row, pairs in self.pairs(correlate_row, band, self.setup.weights):
-            signal += np.einsum("x,xpk->pk", self.setup.mask[row].astype(float), pairs)
-            strip.add(pairs, pixels[row - band.start], np.ones(nx), moves)
+        strip = ImageStrip(np.ones((ny, nx), bool), pixels, moves, len(windows), TIME_BLOCKS)
+        signal = np.zeros((len(windows), len(moves), TIME_BLOCKS))
+        for row, n, pairs in self.pairs(correlator, band, windows):
+            signal[n] += np.einsum("x,xpk->pk", self.setup.mask[row].astype(float), pairs)
+            strip.add(pairs, pixels[row - band.start], np.ones(nx), moves, n)
         return strip, signal
 
     def _per_product(self, nx: int, weights: Weights) -> Array:
@@ -156,26 +178,28 @@ def _filtered(
     # Each stretch is an eighth of a pixel's time, in pieces as long as can be, early and late.
     rank = np.argsort(np.argsort(np.arange(scan.repeats) % TIME_BLOCKS, kind="stable"))
 
-    def correlate_row(
-        frame: Frames, time_block_of: Array, row: int, window: Window, out: Array
-    ) -> None:
-        if frame.stop[0, row] > frame.first[0, row]:
-            trace = np.zeros((timing.bins, out.shape[3]))
-            trace[:, : out.shape[2]] = lines.filtered_line(frame, row, timing, job.gain[row]).T
-            lit, tails = np.ones(timing.bins, bool), np.empty((timing.bins, 2 * LANES))
-            share = 1 / scan.visits[row, 0]
-            kernels.add_pairs(trace, lit, share, time_block_of, window, tails, out)
+    def correlator(frame: Frames, time_block_of: Array, row: int) -> AddProducts:
+        if frame.stop[0, row] <= frame.first[0, row]:
+            return lambda window, out: None
+        width = job.gain.shape[2]
+        trace = np.zeros((timing.bins, padded(width, LANES)))
+        trace[:, :width] = lines.filtered_line(frame, row, timing, job.gain[row]).T
+        lit, tails = np.ones(timing.bins, bool), np.empty((timing.bins, 2 * LANES))
+        line = trace, lit, 1 / scan.visits[row, 0], time_block_of
+        return lambda window, out: kernels.add_pairs(*line, window, tails, out)
 
     for number, frame in frames:
         time_block_of = (TIME_BLOCKS * (rank[number] + phase) / scan.repeats).astype(np.int64)
-        yield partial(correlate_row, frame, time_block_of), job.setup.drift_px[number]
+        yield partial(correlator, frame, time_block_of), job.setup.drift_px[number]
 
 
 def _groups(scan: Scan) -> list[NDArray[np.int64]]:
     return lines.frame_groups(lines.whole_frames(line_starts(scan)[1]))
 
 
-def _time_block_count(scan: Scan) -> int:
+def _time_block_count(scan: Scan, timing: Timing) -> int:
+    if timing.highpass_hz:
+        return TIME_BLOCKS
     return min(sum(group.size - 2 for group in _groups(scan)), TIME_BLOCKS)
 
 
@@ -230,10 +254,10 @@ def _correlator(job: _Job, frames: Frames, terms: list[tuple[Any, ...]]) -> RowC
     how = Terms(np.array(starts), mix), np.array(shares), np.array(stretches)
     per_pixel = job.setup.timing.bins // job.gain.shape[1]
 
-    def correlate_row(row: int, window: Window, out: Array) -> None:
-        kernels.row_pairs(frames, row, *how, job.gain[row].repeat(per_pixel, 0), window, out)
+    def correlator(row: int) -> AddProducts:
+        return partial(kernels.row_pairs, frames, row, *how, job.gain[row].repeat(per_pixel, 0))
 
-    return correlate_row
+    return correlator
 
 
 def _apart(one_px: Array, other_px: Array) -> bool:
