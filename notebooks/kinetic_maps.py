@@ -94,7 +94,7 @@ result = sf.reconstruct(scan, restore=False)
 
 # %%
 images = sf.imaging.delay_images(scan, result)
-C, R = images["sofism"], images["response"]
+C, R, weight = (images.reset_coords()[name] for name in ("sofism", "response", "weight"))
 
 figure, panels = plt.subplots(1, 4, figsize=(8.2, 2.5), width_ratios=[1, 1, 1, 1.15])
 for axes, delay_us in zip(panels, (4, 22, 57), strict=False):
@@ -115,16 +115,15 @@ report.figure(figure, "delay_images", caption)
 # %% [markdown]
 # ## A map of the blinking time
 #
-# Fit one exponential to each pixel. With $\sigma(\tau)$ the noise, the best time is the one whose
-# normalised response has the largest projection on the curve:
+# Fit one exponential to each pixel. With $w(\tau)$ the weight of a delay, which follows its noise,
+# the best time is the one whose normalised response has the largest projection on the curve:
 #
-# $$\hat T(\vec r) = \arg\max_T \frac{\sum_\tau C R_T / \sigma^2}{\sqrt{\sum_\tau R_T^2 / \sigma^2}}$$
+# $$\hat T(\vec r) = \arg\max_T \frac{\sum_\tau w\, C R_T}{\sqrt{\sum_\tau w\, R_T^2}}$$
 #
-# `sf.measure.blinking_times` does the same with the full covariance of the delays. It adds errors,
-# and leaves out pixels whose signal is too weak. Where two dyes cross, the time lies between theirs.
+# `sf.measure.blinking_times` does the same. It adds errors, and leaves out pixels whose signal is
+# too weak. Where two dyes cross, the time lies between theirs.
 
 # %%
-weight = 1 / xr.DataArray(np.diag(images["noise"]), dims="delay")
 projection = xr.dot(C, R * weight, dim="delay") / np.sqrt((R**2 * weight).sum("delay"))
 by_hand = projection.idxmax("blinking_time")
 
@@ -151,9 +150,9 @@ if simulated:
     mean_log = xr.dot(truth, xr.DataArray(np.log(times_us), dims="component")) / truth.sum(
         "component"
     )
-    shown["Ground truth"] = np.exp(mean_log).where(truth.sum("component") > 0.1 * truth.max())
+    shown["Ground truth"] = np.exp(mean_log).where(truth.sum("component") > 0.02 * truth.max())
 
-figure, panels = plt.subplots(1, len(shown) + 1, figsize=(2.05 * (len(shown) + 1), 2.6))
+figure, panels = plt.subplots(1, len(shown) + 1, figsize=(2.05 * (len(shown) + 1), 2.9))
 colours = plt.get_cmap("viridis").with_extremes(bad="0.85")
 for axes, (title, time_us) in zip(panels, shown.items(), strict=False):
     look = {"cmap": colours, "norm": LogNorm(*limits_us), "colorbar": "Blinking time (µs)"}
@@ -168,7 +167,8 @@ sf.plot.image(
 )
 sf.plot.letters(panels)
 caption = """The blinking time of each pixel, fitted (a) in this notebook and (b) by the library.
-Grey pixels have too weak a signal."""
+Grey pixels have too weak a signal. Any ground truth is the geometric mean of the dyes' times,
+weighted by their images."""
 report.figure(figure, "blinking_times", caption)
 report.add("blinking_times", "Pixels with a time", maps["time_us"].count(), kind="measured")
 for n, time_us in enumerate(times_us if simulated else []):
@@ -185,8 +185,8 @@ for n, time_us in enumerate(times_us if simulated else []):
 # If the times are known, the equation for $C$ is linear in the images $A_k$. Weighted least
 # squares solves it at each pixel:
 #
-# $$\hat A_k(\vec r) = \sum_l (M^{-1})_{kl} \sum_\tau \frac{R_l\, C(\vec r)}{\sigma^2},
-# \qquad M_{kl} = \sum_\tau \frac{R_k R_l}{\sigma^2}$$
+# $$\hat A_k(\vec r) = \sum_l (M^{-1})_{kl} \sum_\tau w\, R_l\, C(\vec r),
+# \qquad M_{kl} = \sum_\tau w\, R_k R_l$$
 #
 # A real dye has several times, which change with its buffer and the power. Then measure it alone,
 # and give that scan in `dye_paths`: `sf.measure.unmix` takes its curve for $R_k$.
@@ -228,7 +228,7 @@ if "amplitude" in maps:
         if len(names) > 1:
             overlay(row[-1], each, f"{label}: both")
     sf.plot.letters(panels.ravel())
-    caption = f"""Dyes of one colour, separated by their blinking. The panels of a row share a linear
+    caption = f"""Dyes of one colour, separated by their blinking. The dyes of a row share a linear
     scale, and negative pixels are drawn as zero. The overlay has the first dye in green and the
     second in magenta. {dyes.attrs["problem"]}"""
     report.figure(figure, "two_dyes", caption)
@@ -261,7 +261,7 @@ if simulated and not curves:
 
 # %%
 def scan_spots(spots, **changes):
-    """Scan spots on a grid, each a list of (z_nm, brightness). Return the result and their (y, x)."""
+    """Scan spots, each a list of (z_nm, brightness). Return the result and their (y, x)."""
     rng, columns = np.random.default_rng(sample_seed), min(len(spots), 5)
     grid = 1000.0 * np.transpose(np.divmod(range(len(spots)), columns))
     points = [
@@ -311,7 +311,7 @@ else:
         axes.set(xlabel="True number" if simulated else "Spot", xscale=panels[0].get_xscale())
         axes.set_xticks(along, map(str, along))
         axes.minorticks_off()
-    panels[0].plot(along, by_hand, "k+", label="written out")
+    panels[0].plot(along, by_hand, "k+", label="written out", zorder=3)
     panels[0].set_ylabel("Number" if g0 else "Relative number")
     panels[1].set(ylabel="Photons of one emitter", ylim=(0, None))
     panels[0].legend(fontsize=7)
@@ -379,7 +379,7 @@ if simulated:
     for count in ladder:
         one, dyes, true, times = crossing(slow_us, count)
         on = true.sum("component") > true.max() / 3
-        photons.append(float(one["ism"].where(on).median()))
+        photons.append(float(one["ism"].where(on).median()) / 1e3)
         matches.append(scores(dyes["amplitude"], true)[0])
         time_errors.append(100 * (times["time_error_us"] / times["time_us"]).where(on).median())
         few = sf.measure.count_emitters(
@@ -388,9 +388,11 @@ if simulated:
         emitted, share = few["brightness"].mean(), few["number_error"] / few["number"]
         number_errors.append((emitted / 1e3, 100 * np.sqrt((share**2).mean())))
     panels[0].semilogx(photons, matches, "o-", label=names[:2])
-    panels[0].set(xlabel="Photons in a pixel", ylabel="Correlation with the true image")
+    panels[0].set(xlabel="Photons in a pixel (1000s)", ylabel="Correlation with truth")
     panels[1].semilogx(photons, time_errors, "ko-")
-    panels[1].set(xlabel="Photons in a pixel", ylabel="Error of a pixel's time (%)", ylim=(0, None))
+    panels[1].set(
+        xlabel="Photons in a pixel (1000s)", ylabel="Error of a pixel's time (%)", ylim=(0, None)
+    )
     panels[2].semilogx(*np.transpose(number_errors), "ko-")
     panels[2].set(
         xlabel="Photons of an emitter (1000s)", ylabel="Error of the number 4 (%)", ylim=(0, None)
@@ -399,9 +401,12 @@ if simulated:
     runs = [crossing(fast_us * ratio, usual)[1:3] for ratio in ratios]
     matches = [scores(dyes["amplitude"], true)[0] for dyes, true in runs]
     panels[3].plot(ratios, matches, "o-", label=["faster dye", "slower dye"])
-    panels[3].set(xlabel="Ratio of the two times", ylabel="Correlation with the true image")
+    panels[3].set(xlabel="Ratio of the two times", ylabel="Correlation with truth")
     for ratio, (dyes, _) in zip(ratios, runs, strict=True):
         report.add("limits", f"Noise gain at a ratio of {ratio:g}", dyes["noise_gain"].max())
+    for axes in panels[:3]:
+        axes.xaxis.set(major_locator=plt.LogLocator(subs=(1, 3)), major_formatter="{x:g}")
+        axes.minorticks_off()
     panels[0].legend()
     panels[3].legend()
     sf.plot.letters(panels)
@@ -450,7 +455,7 @@ if simulated:
         )
     trials = {
         "In focus": {},
-        "One 400 nm out of focus": {"z_nm": 400},
+        "400 nm defocus": {"z_nm": 400},
         "Fast bleaching": {"bleach_per_s": 1.5},
     }
     for panel, (title, change) in zip(panels, trials.items(), strict=True):

@@ -49,8 +49,9 @@
 # | [resolution](paper/resolution.py) | Fig. S6 and Table S1: the gain in resolution |
 # | [buffer_comparison](paper/buffer_comparison.py) | Table 1, Figs. S3 and S4: buffers |
 #
-# Two go beyond the paper. [restoration](restoration.py) asks what blinking buys over deconvolving
-# the plain counts, and [third_order](third_order.py) correlates three detectors at a time.
+# Three go beyond the paper. [kinetic_maps](kinetic_maps.py) separates two dyes of one colour and
+# counts emitters. [restoration](restoration.py) asks what blinking buys over deconvolving the plain
+# counts, and [third_order](third_order.py) correlates three detectors at a time.
 #
 # ## Look at a scan of your own
 #

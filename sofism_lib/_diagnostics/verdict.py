@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._engine.curves import FEWEST_BLOCKS
 from .._engine.plan import ROUNDING, frames_in_each, is_continuous
 from .._support.errors import InputError
 from .._support.labels import in_order, lattice
@@ -18,7 +19,6 @@ BLINKING, NO_BLINKING = "blinking", "no blinking"  # as results store the verdic
 SIGNIFICANT = 3.0  # standard errors
 # A triplet's blinking drowns in the noise of the later delays, so it gets a second, stricter test.
 _FAST_US, _FAST_SIGNIFICANT = 10.0, 6.0
-_FEWEST_BLOCKS = 4  # fewer give no error worth the name
 _UNCERTAINTY = 0.2  # an artefact changes from one pixel to the next, so its part is only this sure
 # Of the mean light's product: what a sweep's jitter of 2 nm, or a saturated detector, can fake.
 _JITTER_FLOOR = 1e-4
@@ -135,7 +135,7 @@ def _summed_to(last_us: float, data: xr.Dataset) -> Blinking:
 
 
 def _error_of_mean(blocks: NDArray[np.float64]) -> float:
-    if blocks.size < _FEWEST_BLOCKS:
+    if blocks.size < FEWEST_BLOCKS:
         return np.inf
     # With few blocks the error is itself uncertain; this widens it as Student's t does.
     freedom = blocks.size - 1

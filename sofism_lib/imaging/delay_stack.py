@@ -2,9 +2,9 @@
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from .._engine.curves import CURVE_UNITS
+from .._engine.curves import CURVE_UNITS, weighted_points
 from .._engine.decay_response import (
     LONGEST_CURVES,
     SHORTEST_BINS,
@@ -49,7 +49,7 @@ def delay_images(
         are the time blocks that add up to it, for errors, and `ism` (y, x) is the result's.
         `delay` is each pool's mean delay in µs, and `delay_bins` its number of delays.
         `response` (blinking_time, delay) is what exp(-τ / time) becomes after the bins, the
-        filter and the beam's motion. `noise` (delay, other_delay) is a pixel's mean covariance.
+        filter and the beam's motion. `weight` (delay,) is each pool's in a fit, as in `fit_decay`.
         These two are coordinates, so they outlast any selection, sum or smoothing of pixels.
     """
     result = of_scan(result, scan.coords, scan.name)
@@ -78,16 +78,13 @@ def delay_images(
     sums = sum_by_delay(scan, plan, result, drift, (bounds[bounds > 1] - 1).tolist())
     sizes = np.diff(bounds)
     pools = np.diff(sums, axis=1, prepend=0)[:, -sizes.size :] / sizes[:, None]
-    scatter = pools - pools.mean(2, keepdims=True)
-    blocks = pools.shape[2]
-    noise = np.einsum("pab,pcb->ac", scatter, scatter) * blocks / (blocks - 1) / len(pools)
 
     steps = np.log(LONGEST_CURVES * bounds[-1] / SHORTEST_BINS) / np.log(_TIME_RATIO)
     times_us = SHORTEST_BINS * traces.bin_us * _TIME_RATIO ** np.arange(steps)
     response = np.add.reduceat(response_of(result, bounds[-1] - 1, times_us), bounds[:-1], 1)
     response /= sizes if beam_is_known(result) else np.nan
     delay_us = (bounds[:-1] + bounds[1:] - 1) / 2 * traces.bin_us
-    parts = np.moveaxis(pools, 2, 0).reshape(blocks, *scan.shape, -1)
+    parts = np.moveaxis(pools, 2, 0).reshape(-1, *scan.shape, sizes.size)
     dims, squared = ("y", "x", "delay"), {"units": CURVE_UNITS}
     return xr.Dataset(
         {
@@ -97,11 +94,23 @@ def delay_images(
         },
         {
             "delay": ("delay", delay_us, _US),
-            "other_delay": ("other_delay", delay_us, _US),
             "blinking_time": ("blinking_time", times_us, _US),
             "delay_bins": ("delay", sizes),
             "response": (("blinking_time", "delay"), response),
-            "noise": (("delay", "other_delay"), noise),
+            "weight": ("delay", _weights(result, bounds)),
         },
         {name: result.attrs[name] for name in _KEPT if name in result.attrs},
     )
+
+
+def _weights(result: xr.Dataset, bounds: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Weight the pools as `fit_decay` weights their delays.
+
+    One exponential fitted to a dye that has several gives a time that depends on the weights.
+    With the same ones, a map agrees with the fit to a whole curve.
+    """
+    curve, blocks = result["correlation"][1:], result["correlation_blocks"][:, 1:]
+    average = weighted_points(curve, blocks, np.arange(1, curve.size + 1)).average
+    each = average @ average.sum(0)
+    each = each[np.minimum(np.arange(bounds[-1] - 1), each.size - 1)]  # past the curve, its last
+    return np.asarray(np.add.reduceat(each, bounds[:-1] - 1) / each.sum())

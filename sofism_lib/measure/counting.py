@@ -86,7 +86,7 @@ def count_emitters(
     # How each time block moves the logarithm of each sum. The last block holds more photons.
     length = result["ism_stretches"].sum(AXES).values
     d_ism = (ism - np.outer(total, length / (length.sum() or 1))) / total[:, None]
-    d_number = 2 * d_ism - sofism / signal[:, None]
+    d_number = 2 * d_ism - _less_the_pattern(sofism * found[:, None]) / signal[:, None]
     number, scale_error = total**2 / signal, 0.0
     if known is not None:
         if not found[int(known[0])]:
@@ -133,6 +133,16 @@ def count_emitters(
 def _error(parts: Array) -> Array:
     """Return the standard error of the sum of independent parts (spot, time block)."""
     return np.asarray(parts.std(1, ddof=1) * np.sqrt(parts.shape[1]))
+
+
+def _less_the_pattern(parts: Array) -> Array:
+    """Take from each spot's time blocks what the other spots' have in common with them.
+
+    The filter takes more from a dwell's ends than from its middle, and that is no noise.
+    """
+    whole = parts.sum(0)
+    share = parts.sum(1, keepdims=True) / (whole.sum() or 1)
+    return np.asarray((parts - share * (whole - parts)) / np.sqrt(1 + share * (1 - share)))
 
 
 def _around(result: xr.Dataset, centre: Array, reach: float) -> tuple[tuple[slice, slice], Array]:

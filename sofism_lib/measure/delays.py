@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from .._diagnostics.verdict import blinking_in
+from .._engine.curves import weighted_points
 from .._engine.decay_response import Traces, filtered_shapes, white_shape
 from .._engine.passes import Delays
 from .._engine.plan import Plan, crossing_us, timing_of
@@ -13,7 +14,7 @@ from .._support.errors import InputError
 from .._support.labels import in_order, warn
 from ..scan import Scan
 from ..settings import PAPER_DELAY_US
-from .decay import Array, GridFit, best_of_grid, weighted_points
+from .decay import Array, GridFit, best_of_grid
 from .stability_metrics import FEWEST_DETECTORS, metrics
 
 # --- Weights for the delays of a SOFISM image that follow the measured decay.

@@ -23,7 +23,6 @@ _CLEAR = 5.0  # standard errors: among a million pixels, noise passes three a th
 _VAGUEST = 0.5  # a time's error, as a share of it, past which it says nothing
 _MOST_LOST = 0.25  # of the pixels that blink
 _NEIGHBOURS_PX = 1.5  # σ of the Gaussian over which pixels pool their scatter
-_RIDGE = 0.01  # of each variance; it keeps the weights sound where few photons gave them
 _MOST_NOISE_GAIN = 5.0  # past this, an error of 5 % in a time moves a fifth of a dye or more
 _MISFIT = 0.1  # of the summed signal
 _MOST_TIMES = 3  # of one dye
@@ -35,32 +34,27 @@ _NO_PSF = (
 
 
 class _Pixels:
-    """The curves of `delay_images`, turned so that their noise is alike and independent."""
+    """The curves of `delay_images`, each delay scaled by the root of its weight."""
 
     def __init__(self, images: xr.Dataset) -> None:
-        needed = ("sofism", "sofism_stretches", "ism", "response", "noise")
+        needed = ("sofism", "sofism_stretches", "ism", "response", "weight")
         if not isinstance(images, xr.Dataset) or any(name not in images for name in needed):
             raise InputError("These are no delay images. Pass what imaging.delay_images returned.")
-        images = in_order(images, "delay")
-        images = images.sel(other_delay=images["delay"].values).sortby("blinking_time")
-        self.response = images["response"].transpose("blinking_time", "delay").values
+        images = in_order(images, "delay").sortby("blinking_time")
+        self.scale = np.sqrt(images["weight"].values)
+        self.response = images["response"].transpose("blinking_time", "delay").values * self.scale
         if np.isnan(self.response).any():
             raise InputError(_NO_PSF)
         self.times_us = images["blinking_time"].values
         self.like = images["sofism"].isel(delay=0, drop=True).reset_coords(drop=True)
         self.attrs = dict(images.attrs)
-
-        noise = images["noise"].transpose("delay", "other_delay").values
-        variance = np.diag(noise)
-        noise = noise + np.diag(_RIDGE * variance) if variance.all() else np.eye(len(noise))
-        self.whiten = np.linalg.inv(np.linalg.cholesky(noise)).T
-        self.curves = images["sofism"].transpose(*self.like.dims, "delay").values @ self.whiten
+        self.curves = images["sofism"].transpose(*self.like.dims, "delay").values * self.scale
         parts = images["sofism_stretches"].transpose("stretch", *self.like.dims, "delay")
         self.parts, self._ism = parts.values, images["ism"].broadcast_like(self.like).values
 
     def scatter(self, weights: Array) -> Array:
         """Return each pixel's own estimate of the variance of ``curves · weights``."""
-        sums = np.einsum("k...d,...d->k...", self.parts, weights @ self.whiten.T)
+        sums = np.einsum("k...d,...d->k...", self.parts, weights * self.scale)
         return np.asarray(len(sums) * sums.var(0, ddof=1))
 
     def error(self, weights: Array) -> Array:
@@ -105,8 +99,7 @@ def blinking_times(images: xr.Dataset) -> xr.Dataset:
     if pixels.response.shape[1] < 2:
         raise InputError("A time needs two delays or more. Give more delay_edges_us.")
     # With shapes of unit length, the best fit is the shape on which the curve projects furthest.
-    shapes = pixels.response @ pixels.whiten
-    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
+    shapes = pixels.response / np.linalg.norm(pixels.response, axis=1, keepdims=True)
     log_times = np.log(pixels.times_us)
     scores = np.nan_to_num(pixels.curves) @ shapes.T
     best = scores.argmax(-1)
@@ -176,14 +169,15 @@ def unmix(
         )
     from scipy.interpolate import CubicSpline
 
-    shape_at = CubicSpline(np.log(pixels.times_us), pixels.response @ pixels.whiten)
+    shape_at = CubicSpline(np.log(pixels.times_us), pixels.response)
     limits = pixels.times_us[[0, -1]]
     shapes = np.array([sizes @ shape_at(np.log(np.clip(times, *limits))) for times, sizes in dyes])
     if np.linalg.matrix_rank(shapes, 1e-6 * np.linalg.norm(shapes)) < len(dyes):
         raise InputError("Two of the dyes are too alike to separate: their curves are the same.")
     weights = np.linalg.pinv(shapes).T
-    lengths = np.linalg.norm(weights, axis=1)
-    gain = lengths * np.linalg.norm(shapes, axis=1)
+    alone = shapes / (shapes**2).sum(1, keepdims=True)
+    variances = np.array([[np.nansum(pixels.scatter(one)) for one in w] for w in (weights, alone)])
+    gain = np.sqrt(variances[0] / np.maximum(variances[1], _TINY))
 
     problems = [f"In curves[{n}], {fit.problem}" for n, fit in enumerate(fits) if not fit.ok]
     if gain.max() > _MOST_NOISE_GAIN:
@@ -229,7 +223,7 @@ def _misfit(pixels: _Pixels, shapes: Array) -> float:
     rest = np.linalg.svd(shapes).Vh[len(shapes) :]
     every = tuple(range(pixels.like.ndim))
     total = np.nansum(pixels.curves, every)
-    parts = np.nansum(pixels.parts, tuple(axis + 1 for axis in every)) @ pixels.whiten @ rest.T
+    parts = np.nansum(pixels.parts, tuple(axis + 1 for axis in every)) * pixels.scale @ rest.T
     left, noise = np.linalg.norm(rest @ total), np.sqrt(len(parts) * parts.var(0, ddof=1).sum())
     size = np.linalg.norm(total)
     return float(left / size) if left > max(_MISFIT * size, SIGNIFICANT * noise) else 0.0

@@ -76,7 +76,8 @@ def image(
         colours = axes.figure.colorbar(shown, below, location="bottom", extend="max")
         colours.set_label(colorbar, size=7.5, labelpad=1)
         colours.ax.tick_params(labelsize=7, length=2, pad=1)
-        colours.ax.locator_params(nbins=4)
+        if colours.ax.get_xscale() == "linear":
+            colours.ax.locator_params(nbins=4)
         colours.outline.set_visible(False)
     return shown
 

@@ -3,7 +3,10 @@
 import csv
 import shutil
 
+import numpy as np
 import pytest
+import tifffile
+import xarray as xr
 
 import sofism_lib as sf
 from sofism_lib._diagnostics import summary
@@ -49,6 +52,27 @@ def test_third_order_gains_resolution_and_costs_photons(quick_runs, tmp_path):
     found = {name: float(row["value"]) for name, row in values(tmp_path).items()}
     assert found["FWHM, ISM"] / found["FWHM, Third order"] == pytest.approx(3**0.5, rel=0.08)
     assert min(value for name, value in found.items() if name.startswith("Photons")) > 2
+
+
+def test_kinetic_maps_separate_and_count(quick_runs, tmp_path):
+    sf.runner.run("kinetic_maps", tmp_path, quick=True)
+    quick_runs.keep(tmp_path)
+    found = {name: float(row["value"] or "nan") for name, row in values(tmp_path).items()}
+    assert found["Correlation with the true image, 30 µs"] > 0.8
+    assert found["Error of the numbers 1 to 16, root mean square"] < 15
+    assert found["Number of 8 labels: Pairs blink together"] == pytest.approx(4, rel=0.2)
+
+
+def test_kinetic_maps_of_a_scan_from_files(small_scan, tmp_path):
+    given = {"input_path": str(small_scan), "times_us": [13, 265], "spots_nm": [[500, 600]]}
+    sf.runner.run("kinetic_maps", tmp_path, given)
+    maps = xr.load_dataset(tmp_path / "kinetic_maps.nc")
+    with tifffile.TiffFile(tmp_path / "kinetic_maps.ome.tif") as file:
+        assert file.series[0].axes == "CYX" and 'PhysicalSizeX="0.05"' in file.ome_metadata
+        np.testing.assert_allclose(file.asarray()[4], maps["amplitude"][1], rtol=1e-6)
+    assert maps["time_us"].shape == (20, 26) and 13 < maps["time_us"].median() < 265
+    assert xr.load_dataset(tmp_path / "numbers.nc").is_relative
+    assert {row["kind"] for row in values(tmp_path).values()} == {"measured"}
 
 
 def test_restoration_beats_sofism_and_parts_closer_lines(quick_runs, tmp_path):

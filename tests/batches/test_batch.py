@@ -196,6 +196,22 @@ def test_names_and_warnings_stay_text():
     assert f"{name}/overview.png" in files and all(Path("out", file).is_file() for file in files)
 
 
+def test_the_table_gives_each_scans_blinking_times():
+    dyes = {"two": [10, 150], "one": [40], "none": [], "too_slow": [20_000]}
+    for name, times_us in dyes.items():
+        dye = {"times_us": times_us, "on_fraction": 0.4 if times_us else 1}
+        sf.simulate.write(f"dyes/{name}", "filament", pixels=(12, 16), repeats=3, dye=dye)
+    sf.batch("dyes/*", "out", threads=1, restore=False)
+    rows = table()
+    for name in ("two", "one"):
+        for n, time_us in enumerate(dyes[name], 1):
+            found, error = rows.loc[name, [f"time_{n}_us", f"time_{n}_error_us"]]
+            assert abs(found - time_us) < 3 * error < 0.6 * time_us
+        assert pd.isna(rows.loc[name, "time_doubt"])
+    assert pd.isna([rows.loc["one", "time_2_us"], rows.loc["none", "time_1_us"]]).all()
+    assert rows.loc["too_slow", "time_doubt"].startswith("In the fit")
+
+
 def test_a_scan_that_lacks_some_figures_still_gets_its_row():
     noise = np.random.default_rng(0).poisson(5, (7, 9, 12)).astype(np.uint16)
     tifffile.imwrite("noise.tif", noise, photometric="minisblack")
