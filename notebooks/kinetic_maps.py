@@ -347,8 +347,8 @@ tifffile.imwrite(
 # ## How many photons, and how different the dyes?
 #
 # The rest needs a ground truth, so it is skipped for your own scan. Two filaments cross, and only
-# the number of repeats or the slower dye's time changes. Bleaching is off. The errors fall as the
-# square root of the time on each pixel. Dyes that are alike cost noise by the factor `noise_gain`.
+# the number of repeats or the slower dye's time changes. Bleaching is off. The errors fall about as
+# the square root of the time on each pixel. Alike dyes multiply the noise by `noise_gain`.
 
 
 # %%

@@ -174,11 +174,18 @@ def test_a_non_blinking_or_empty_sample_gives_an_empty_map(power_uw):
         unmix(images, curves=[result])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_usual_galvo_oscillation_maps_no_time(seed):
+    scan = filament(None, 120, dye={"times_us": []}, seed=seed)
+    assert blinking_times(analysed(scan)[1])["time_us"].isnull().all()
+
+
 def test_a_non_blinking_filament_beside_a_blinking_one_has_no_time():
     scan = filament(30, mixed_with={"sample": {"angle_deg": 160}, "dye": {"times_us": []}})
     blinks, steady = true_images(scan)
     mapped = blinking_times(analysed(scan)[1])["time_us"].notnull()
-    assert not (mapped & (blinks < 0.01 * blinks.max())).any() and steady.max() > 1
+    alone = (steady > 0.05 * steady.max()) & (blinks < 0.01 * blinks.max())
+    assert alone.sum() > 50 and not (mapped & alone).any()
     assert mapped.where(blinks > blinks.max() / 2).mean() > 0.7
 
 
