@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._support.errors import InputError
 from .photons import MOST_LOAD, dead_share
-from .plan import Timing
+from .plan import ROUNDING, Timing
 
 GROUPS = 61  # independent parts of a curve; a prime, so that each is spread evenly over the image
 CURVE_UNITS = "counts² / bin²"
@@ -177,3 +178,35 @@ def equal_points(curve: xr.DataArray, blocks: xr.DataArray) -> Points:
     if count < FEWEST_BLOCKS or not error:
         error = np.abs(curve.values).max() or 1.0
     return Points(np.eye(curve.size) / error, curve.values / error, scatter / error)
+
+
+# --- Pools of delays that a user asks for.
+
+
+def edges_in(given: Any) -> Array | None:
+    """Return the edges as numbers, or None if there are none."""
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return None
+    try:
+        edges_us = np.asarray(given, float)
+    except (TypeError, ValueError):
+        edges_us = np.zeros(0)
+    is_list = edges_us.ndim == 1 and edges_us.size > 1 and np.isfinite(edges_us).all()
+    if not is_list or (np.diff(edges_us) <= 0).any():
+        raise InputError(
+            f"delay_edges_us = {given!r} is not allowed: give two or more rising delays in µs, "
+            'such as [0, 20, 180], or "auto".'
+        )
+    return edges_us
+
+
+def bounds_between(edges_us: Array, timing: Timing, first: int) -> Array:
+    """Return, in bins, the first delay of each sum, and one past the last of all."""
+    bounds = np.maximum(np.floor(edges_us / timing.bin_us + ROUNDING).astype(int) + 1, first)
+    if (empty := np.flatnonzero(np.diff(bounds) == 0)).size:
+        low, high = edges_us[empty[0] : empty[0] + 2]
+        raise InputError(
+            f"delay_edges_us: no delay lies above {low:g} and up to {high:g} µs. The delays are "
+            f"multiples of {timing.bin_us:g} µs, from {first * timing.bin_us:g}. Drop an edge."
+        )
+    return bounds

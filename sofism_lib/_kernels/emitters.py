@@ -6,12 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import inner, kernel
-from .spad_array import ELEMENT_BITS, ELEMENT_MASK, ELEMENTS, Events
+from .spad_array import ELEMENT_BITS, ELEMENT_MASK, Events
 
 Array = NDArray[np.float64]
 # Photons are drawn at the next rate up on a ladder, which costs at most 9 % more draws.
 LEVELS_PER_OCTAVE = 8
-OSCILLATION_STEPS = 2**13  # in one period; a power of two, so that a mask wraps it
 # The rows of `waits` at each level. See `dyes.waiting_times`.
 _MEAN_PS, _LATER, _FIRST = 0, 1, 2
 SETTLED = 16  # time constants, which leave 1e-7 of the lag
@@ -33,7 +32,7 @@ class Motion(NamedTuple):
     low: Array  # (move, 2): the corners of a box round the target, which the beam never leaves
     high: Array
     settling_ps: float
-    wobble: Array  # (step, 2): one period
+    wobble: Array  # (step, 2), and then again; the steps are a power of two, for a mask
     wobble_steps_per_ps: float
 
 
@@ -80,7 +79,7 @@ def emit(
     low, high, settling_ps, wobble, wobble_steps_per_ps = motion
     peaks_hz, shifts, waits = emitters.peaks_hz, emitters.shifts, emitters.waits
     count = 0
-    caps = np.empty(ELEMENTS)
+    caps = np.empty(shifts.shape[1])
     edges = np.full(2**ELEMENT_BITS, np.inf)  # the sum of the caps before each element
     for move in range(len(path.start_ps)):
         start = path.start_ps[move]
@@ -97,13 +96,13 @@ def emit(
             length = min(path.end_ps[move], emitters.until_ps[emitter]) - start
             steep = 0.5 / emitters.width[emitter] ** 2
 
-            for element in range(ELEMENTS):
+            for element in range(len(caps)):
                 off_y = box_y - shifts[0, element]
                 off_x = box_x - shifts[1, element]
                 nearest = _gap_squared(off_y, off_x, half_y, half_x)
                 caps[element] = peaks_hz[emitter, element] / _exp(steep * nearest)
             total = 0.0
-            for element in range(ELEMENTS):
+            for element in range(len(caps)):
                 edges[element] = total
                 total += caps[element]
             level = int(np.log2(max(total, 1.0)) * LEVELS_PER_OCTAVE) + 1
@@ -133,7 +132,7 @@ def emit(
                 element &= ELEMENT_MASK
 
                 # Is it kept? If not, the next photon overwrites it.
-                step = int((start + time) * wobble_steps_per_ps) & (OSCILLATION_STEPS - 1)
+                step = int((start + time) * wobble_steps_per_ps) & (len(wobble) - 1)
                 off_y = y - shifts[0, element] + wobble[step, 0]
                 off_x = x - shifts[1, element] + wobble[step, 1]
                 if time < SETTLED * settling_ps:
@@ -195,7 +194,7 @@ class Raster(NamedTuple):
     step_nm: float
     dwell_ps: int
     line_period_ps: int
-    wobble: Array  # (step, 2): one period
+    wobble: Array  # (step, 2), and then again; the steps are a power of two, for a mask
     wobble_steps_per_ps: float
 
 
@@ -205,17 +204,17 @@ def _element(
 ) -> int:
     """Return the element that takes a photon offered at this rate and offset, or -1 if none."""
     rates_hz = table.rates_hz
-    nodes = rates_hz.shape[1]
+    nodes, last = rates_hz.shape[1], rates_hz.shape[3] - 1
     # Rounding up or down by chance is, on average, linear interpolation.
     row = int(np.floor(y / table.node_nm[depth] + nodes // 2 + rng.random()))
     column = int(np.floor(x / table.node_nm[depth] + nodes // 2 + rng.random()))
     if min(row, column) < 0 or max(row, column) >= nodes:
         return -1
     draw = rng.random() * cap_hz
-    if draw >= rates_hz[depth, row, column, ELEMENTS - 1]:
+    if draw >= rates_hz[depth, row, column, last]:
         return -1
     element = 0
-    for other in range(ELEMENTS - 1):
+    for other in range(last):
         element += draw >= rates_hz[depth, row, column, other]
     return element
 
@@ -302,7 +301,7 @@ def _sweep_over(
             time = raster.start_ps[frame] + row * raster.line_period_ps
             time += int(along * raster.dwell_ps)
 
-            step = int(time * raster.wobble_steps_per_ps) & (OSCILLATION_STEPS - 1)
+            step = int(time * raster.wobble_steps_per_ps) & (len(raster.wobble) - 1)
             off_y = row * step_nm - y + raster.wobble[step, 0]
             off_x += raster.wobble[step, 1]
             cap_hz = table.caps_hz[depth, cell_y, cell_x]
@@ -367,7 +366,7 @@ def _dwell_on(
             if time >= end:
                 break
             left = np.exp(-time / motion.settling_ps) if strays else 0.0
-            step = int((start + time) * motion.wobble_steps_per_ps) & (OSCILLATION_STEPS - 1)
+            step = int((start + time) * motion.wobble_steps_per_ps) & (len(motion.wobble) - 1)
             off_y = y + lag_y * left + motion.wobble[step, 0]
             off_x = x + lag_x * left + motion.wobble[step, 1]
             element = _element(table, depth, off_y, off_x, cap_hz, rng)

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from .jit import kernel
 
 Events = NDArray[np.int64]
-ELEMENTS = 23  # fixed when compiling, so that loops over the elements can be unrolled
 ELEMENT_BITS = 5
 ELEMENT_MASK = 2**ELEMENT_BITS - 1
 
@@ -40,7 +39,7 @@ def avalanches(
     room = int(mean_count + 100 * np.sqrt(len(events)) + 1000)
     times = np.empty(room, np.int64)
     elements = np.empty(room, np.uint8)
-    ready_ps = np.zeros(ELEMENTS, np.int64)
+    ready_ps = np.zeros(len(chances), np.int64)
     echo = end_ps << ELEMENT_BITS
     echoes = [echo]
     taken = count = 0
@@ -67,7 +66,7 @@ def avalanches(
             luck = rng.standard_exponential()
             draw = rng.random() * chances[element, -1]
             other = np.searchsorted(chances[element], draw, "right")
-            if other < ELEMENTS:
+            if other < len(chances):
                 time += int(crosstalk_ps * rng.standard_exponential())
                 element = other
             else:
@@ -83,28 +82,31 @@ def avalanches(
 Ints = NDArray[np.int64]
 TICK_PS = 1_000_000  # of the simulated instrument's 1 MHz clock
 WRAP_PS = 2**16 * TICK_PS  # the coarse time starts again
-WRAP, DWELL, LINE, FRAME = 23, 25, 26, 28  # the markers' ids
+WRAP, DWELL, LINE, FRAME = 0, 2, 3, 5  # the markers' ids, counted on from the last element's
 _RECORD_BYTES = 6
 
 
 @kernel
 def encode(
-    times: Ints, elements: NDArray[np.uint8], mark_times: Ints, mark_ids: Ints
+    times: Ints, elements: NDArray[np.uint8], mark_times: Ints, mark_ids: Ints, count: int
 ) -> NDArray[np.uint8]:
-    """Merge photons and markers, each in order of their times in ps, into the bytes of a file."""
+    """Merge photons and markers, each in order of their times in ps, into the bytes of a file.
+
+    The array has `count` elements.
+    """
     records = np.empty(_RECORD_BYTES * (len(times) + len(mark_times)), np.uint8)
     photon = mark = 0
     for at in range(0, len(records), _RECORD_BYTES):
         marks_left = mark < len(mark_times)
         if marks_left and (photon == len(times) or mark_times[mark] <= times[photon]):
-            time, kind = mark_times[mark], mark_ids[mark]
+            time, kind = mark_times[mark], count + mark_ids[mark]
             mark += 1
         else:
             time, kind = times[photon], np.int64(elements[photon])
             photon += 1
         coarse = time // TICK_PS & 0xFFFF
         # A wrap holds the number of wraps before it, in place of a fine time.
-        fine = time // WRAP_PS - 1 if kind == WRAP else time % TICK_PS
+        fine = time // WRAP_PS - 1 if kind == count + WRAP else time % TICK_PS
         word = kind << 40 | coarse << 24 | fine & 0xFFFFFF
         for byte in range(_RECORD_BYTES):
             records[at + byte] = word >> (40 - 8 * byte) & 0xFF

@@ -7,11 +7,11 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from .._engine.continuous.lines import laid_out
-from .._engine.curves import CURVE_UNITS
+from .._engine.curves import CURVE_UNITS, bounds_between, edges_in
 from .._engine.hot_pixels import choose_detectors
 from .._engine.interpolation import tuples
 from .._engine.passes import count_photons, pair_images
-from .._engine.plan import ROUNDING, Plan, Timing, settle, timing_of
+from .._engine.plan import Plan, Timing, settle, timing_of
 from .._support.errors import InputError, check_memory, log
 from ..calibration import with_lag
 from ..scan import Scan
@@ -110,35 +110,6 @@ def pair_correlations(
         dims, coords["repeat"] = ["repeat", *dims], np.arange(scan.repeats)
     about = {"units": CURVE_UNITS, "bin_us": timing.bin_us, "highpass_hz": timing.highpass_hz}
     return xr.DataArray(values, coords, dims, "correlation", about | {"trace_bins": timing.bins})
-
-
-def edges_in(given: Any) -> Array | None:
-    """Return the edges as numbers, or None if there are none."""
-    if given is None or (isinstance(given, str) and given == "auto"):
-        return None
-    try:
-        edges_us = np.asarray(given, float)
-    except (TypeError, ValueError):
-        edges_us = np.zeros(0)
-    is_list = edges_us.ndim == 1 and edges_us.size > 1 and np.isfinite(edges_us).all()
-    if not is_list or (np.diff(edges_us) <= 0).any():
-        raise InputError(
-            f"delay_edges_us = {given!r} is not allowed: give two or more rising delays in µs, "
-            'such as [0, 20, 180], or "auto".'
-        )
-    return edges_us
-
-
-def bounds_between(edges_us: Array, timing: Timing, first: int) -> Array:
-    """Return, in bins, the first delay of each sum, and one past the last of all."""
-    bounds = np.maximum(np.floor(edges_us / timing.bin_us + ROUNDING).astype(int) + 1, first)
-    if (empty := np.flatnonzero(np.diff(bounds) == 0)).size:
-        low, high = edges_us[empty[0] : empty[0] + 2]
-        raise InputError(
-            f"delay_edges_us: no delay lies above {low:g} and up to {high:g} µs. The delays are "
-            f"multiples of {timing.bin_us:g} µs, from {first * timing.bin_us:g}. Drop an edge."
-        )
-    return bounds
 
 
 def _evenly(delays: int, first: int, most: int) -> Array:

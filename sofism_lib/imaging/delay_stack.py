@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from .._engine.curves import CURVE_UNITS, weighted_points
+from .._engine.curves import CURVE_UNITS, bounds_between, edges_in, weighted_points
 from .._engine.decay_response import (
     LONGEST_CURVES,
     SHORTEST_BINS,
@@ -17,7 +17,6 @@ from .._engine.plan import plan_of, timing_of
 from .._kernels.pair_sums import TIME_BLOCKS
 from .._support.errors import InputError, check_memory
 from .._support.labels import of_scan
-from ..correlation.pairs import bounds_between, edges_in
 from ..scan import Scan
 
 # Each pool costs a pass over the photons, and exponentials are too smooth to need finer ones.

@@ -17,7 +17,7 @@ from ..measure import feature_mask, fwhm, undershoot
 from ..pipeline import correlate
 from ..scan import Scan
 from ..settings import PAPER_DELAY_US, PAPER_EPSILON
-from ..simulate.optics import LAYOUT, beams, ism_in_focus
+from ..simulate.optics import beams, ism_in_focus
 from .scoring import Estimate
 from .sections import Section
 
@@ -45,7 +45,11 @@ def ideal_images(
         `clsm`, `ism`, `sofism`, `ism_fr` and `sofism_fr` (y, x); `shift` and `true_shift`
         (detector, axis) in nm; and `used` (detector,).
     """
-    mean = _expected(recipe.model_dump_json()).copy(deep=True).assign_attrs(centre=LAYOUT.centre)
+    mean = (
+        _expected(recipe.model_dump_json())
+        .copy(deep=True)
+        .assign_attrs(centre=recipe.detector.array.centre)
+    )
     mean["visits"] = xr.ones_like(mean["clsm"])
     mean["shift"] = imaging.measure_shifts(mean, "paper")
     mean["true_shift"] = mean["shift"].copy(data=beams(recipe).shifts)

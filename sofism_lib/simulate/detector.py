@@ -4,33 +4,33 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from .._kernels.spad_array import ELEMENT_BITS, ELEMENTS, Events, Faults, avalanches
+from .._kernels.spad_array import ELEMENT_BITS, Events, Faults, avalanches
 from .._support.errors import InputError
 from ..scan import Photons
 from . import recipes
-from .optics import LAYOUT
 from .recipes import Detector
 from .samples import Array
 
-_PLACES = np.asarray(LAYOUT.positions)
-_NEIGHBOURS = np.isclose(np.linalg.norm(_PLACES[:, None] - _PLACES, axis=2), 1)
-_INNER_NEIGHBOURS = 6
-# The elements differ in the same way in every simulation, as those of one chip would.
-_CHIP_SEED = 23
-_EVEN = np.linspace(-1, 1, ELEMENTS)
-_GAIN_QUIRKS, _DARK_QUIRKS = np.random.default_rng(_CHIP_SEED).permuted([_EVEN, _EVEN], axis=1)
+_CHIP_SEED = 23  # the elements differ in the same way in every simulation, as one chip's would
 _DARK_RANGE = 0.4  # of the mean, to either side; assumed
 _LONGEST_MS = 1e8  # 28 hours, which in ps fit into an event with room to spare
 
 
+def _quirks(detector: Detector) -> Array:
+    """Return how each element's gain and dark rate differ, from -1 to 1, as (2, element)."""
+    even = np.linspace(-1, 1, len(detector.array.ids))
+    return np.random.default_rng(_CHIP_SEED).permuted([even, even], axis=1)
+
+
 def efficiencies(detector: Detector) -> Array:
     """Return each element's efficiency against the mean."""
-    return 1 + detector.efficiency_spread * _GAIN_QUIRKS / _GAIN_QUIRKS.std()
+    quirks = _quirks(detector)[0]
+    return np.asarray(1 + detector.efficiency_spread * quirks / quirks.std())
 
 
 def dark_rates_hz(detector: Detector) -> Array:
     """Return each element's dark count rate."""
-    rates = detector.dark_hz * (1 + _DARK_RANGE * _DARK_QUIRKS)
+    rates = detector.dark_hz * (1 + _DARK_RANGE * _quirks(detector)[1])
     rates[list(detector.hot_pixels)] += detector.hot_hz
     return rates
 
@@ -41,8 +41,10 @@ def _events(time_ps: NDArray[np.int64], element: NDArray[np.int64]) -> Events:
 
 def _faults(detector: Detector) -> Faults:
     # The crosstalk is that of an inner element. One at the rim has fewer neighbours to reach.
-    crosstalk = np.where(_NEIGHBOURS, detector.crosstalk / _INNER_NEIGHBOURS, 0.0)
-    afterpulsing = np.full(ELEMENTS, detector.afterpulsing)
+    positions = np.asarray(detector.array.positions)
+    neighbours = np.isclose(np.linalg.norm(positions[:, None] - positions, axis=2), 1)
+    crosstalk = np.where(neighbours, detector.crosstalk / neighbours.sum(1).max(), 0.0)
+    afterpulsing = np.full(len(positions), detector.afterpulsing)
     return Faults(
         chances=np.column_stack([crosstalk, afterpulsing]).cumsum(axis=1),
         crosstalk_ps=1e3 * detector.crosstalk_ns,
@@ -57,7 +59,7 @@ def record(
     """Add dark counts to the light, in any order, and pass both through the array's faults."""
     counts = rng.poisson(dark_rates_hz(detector) * (end_ps - start_ps) / 1e12)
     dark_ps = rng.integers(start_ps, end_ps, counts.sum())
-    dark = _events(dark_ps, np.repeat(LAYOUT.ids, counts))
+    dark = _events(dark_ps, np.repeat(range(counts.size), counts))
     events = np.concatenate([model, dark, [end_ps << ELEMENT_BITS]])
     events.sort()
     return Photons(*avalanches(events, end_ps, _faults(detector), rng))
@@ -79,7 +81,7 @@ def detect(
     time_ps : array_like
         When each photon arrives, in ps from 0 to `duration_ms`, in any order.
     element : int or array_like
-        The element that they all reach, or that each reaches, from 0 to 22. If both are labelled
+        The element that they all reach, or that each reaches, counted from 0. If both are labelled
         arrays, their labels pair them.
     recipe, **overrides
         As for `recipe`. Only its detector is used.
@@ -98,10 +100,10 @@ def detect(
     outside = (times < 0) | (times >= duration_ms * 1e9)
     if not 0 < duration_ms < _LONGEST_MS or outside.any():
         raise InputError(f"time_ps must lie between 0 and duration_ms = {duration_ms}.")
-    unknown = (elements < 0) | (elements >= ELEMENTS)
-    if elements.shape not in ((), times.shape) or unknown.any():
-        raise InputError("element must be one number from 0 to 22, or one for each photon.")
     detector = recipes.recipe(recipe, **overrides).detector
+    last = detector.array.ids[-1]
+    if elements.shape not in ((), times.shape) or ((elements < 0) | (elements > last)).any():
+        raise InputError(f"element must be one number from 0 to {last}, or one for each photon.")
     model = _events(times, elements).ravel()
     return record(model, detector, 0, round(duration_ms * 1e9), np.random.default_rng(seed))
 

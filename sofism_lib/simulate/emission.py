@@ -36,8 +36,8 @@ def photons(scene: Scene, seed: int, span: Span) -> Photons:
     # The array is blind for a moment at the end, so no dead time or gate reaches the next block.
     path.end_ps[-1] -= MARGIN_PS
     path.target[:] -= scene.drift[span.recording]
-    motion = scanner.motion(recipe, path, span.recording)
     stream = np.random.SeedSequence(seed, spawn_key=(span.recording, span.first))
+    motion = scanner.motion(recipe, path, span.recording, stream)
     window_ps = int(path.start_ps[0]), int(path.end_ps[-1])
     draws = [_stepped_draw(one, path, motion, span) for one in scene.each_dye]
     return recorded(draws, recipe, stream, window_ps, span.recording)
@@ -164,6 +164,8 @@ def stretch_photons(sweep: ContinuousScan, number: int) -> Photons:
     scene, recipe = sweep.scene, sweep.scene.recipe
     frames, rows = sweep.stretches[number]
     run = recipe.acquisition
+    stream = np.random.SeedSequence(sweep.seed, spawn_key=(frames.start, rows.start))
+    swing, steps_per_ps = scanner.unsteadiness(recipe, 0, stream)
     raster = Raster(
         start_ps=sweep.line_ps[frames, 0] + scanner.lag_ps(recipe),
         drift=scene.drift[frames],
@@ -175,8 +177,8 @@ def stretch_photons(sweep: ContinuousScan, number: int) -> Photons:
         step_nm=run.step_nm,
         dwell_ps=scanner.dwell_ps(recipe),
         line_period_ps=scanner.line_period_ps(recipe),
-        wobble=scanner.wobble(recipe, 0),
-        wobble_steps_per_ps=scanner.wobble_steps_per_ps(recipe),
+        wobble=swing,
+        wobble_steps_per_ps=steps_per_ps,
     )
     start_ps, end_ps = sweep.edges_ps[number : number + 2].tolist()
     draws: list[Draw] = []
@@ -185,7 +187,6 @@ def stretch_photons(sweep: ContinuousScan, number: int) -> Photons:
         alive = np.flatnonzero(until_ps > start_ps)
         assert one.table is not None
         draws.append(partial(emit_swept, raster, one.table, one.sources(alive, until_ps[alive])))
-    stream = np.random.SeedSequence(sweep.seed, spawn_key=(frames.start, rows.start))
     return recorded(draws, recipe, stream, (start_ps, end_ps - MARGIN_PS))
 
 

@@ -20,7 +20,6 @@ from ..settings import PAPER_DELAY_US
 from . import detector, dyes, optics, recipes, scanner
 from . import scene as tables
 from .microscope import blank_scan
-from .optics import INNER, LAYOUT
 from .recipes import Recipe
 from .samples import Array
 from .scene import Scene, build, paint
@@ -35,8 +34,8 @@ def expected(
     """Return the mean of a result over all photon seeds, with true shifts and flat delay weights.
 
     It includes the efficiencies, dark counts, bleaching, drift, binning and filter, and in the
-    curves the wobble. It leaves out settling, laser noise, crosstalk, afterpulsing, and what dead
-    time and the gate take away.
+    curves the wobble. It leaves out settling, vibration, laser noise, crosstalk, afterpulsing, and
+    what dead time and the gate take away.
 
     Parameters
     ----------
@@ -83,8 +82,8 @@ def expected(
     delay_us = PAPER_DELAY_US if plan.max_delay_us == "auto" else plan.max_delay_us
     last = min(timing.delays, timing.delays_to(delay_us))
     hot = recipe.detector.hot_pixels if recipe.detector.hot_hz else ()
-    used = np.isin(LAYOUT.ids, plan.detectors or np.setdiff1d(INNER, hot))
-    used &= ~np.isin(LAYOUT.ids, plan.exclude)
+    used = np.isin(blank.layout.ids, plan.detectors or np.setdiff1d(recipe.detector.inner, hot))
+    used &= ~np.isin(blank.layout.ids, plan.exclude)
 
     aligned = plan.correct_drift
     if recipe.plain:
@@ -153,7 +152,7 @@ def _recording(
         return paint(scene, heights, model.ism / np.sqrt(2), centre, number, moved)
 
     ids = np.flatnonzero(used)
-    counts = np.array([image(element, still) for element in LAYOUT.ids])
+    counts = np.array([image(element, still) for element in range(used.size)])
     clsm = np.sum([image(i, drift) for i in ids] if drift.any() else counts[used], axis=0)
     ism = np.sum([image(i, model.shifts[i] + drift) for i in ids], axis=0)
     # A wobble is small, so each count swings in proportion to its slope per nm.

@@ -14,7 +14,6 @@ from .._support.workers import ordered_map
 from ..optics.radial_psf import FWHM_PER_SIGMA
 from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Photons, Scan, cut
 from . import detector, dyes, emission, optics, recipes, samples, scanner
-from .optics import INNER, LAYOUT
 from .recipes import Recipe
 from .samples import Array
 from .scene import Scene, build, paint
@@ -111,7 +110,7 @@ def blank_scan(recipe: Recipe) -> Scan:
         shape=run.pixels,
         repeats=run.repeats,
         dwell_ps=scanner.dwell_ps(recipe),
-        layout=LAYOUT,
+        layout=recipe.detector.array,
         step_nm=None if run.parked else (run.step_nm, run.step_nm),
         stepped=not (run.parked or recipe.swept),
         is_point=run.parked,
@@ -125,7 +124,7 @@ def rough_counts(scene: Scene, recording: int = 0) -> Array:
     """Estimate the photons in each dwell or swept line of a repeat, to plan work and memory."""
     recipe, model = scene.recipe, scene.beams
     # One Gaussian, as wide as the confocal image, stands for an emitter's images on all elements.
-    width = model.clsm_fwhm(INNER) / FWHM_PER_SIGMA
+    width = model.clsm_fwhm(recipe.detector.inner) / FWHM_PER_SIGMA
     still, rates_hz = np.zeros(2), np.zeros(np.prod(recipe.acquisition.pixels))
     for one in scene.each_dye:
         on_fraction = dyes.relaxation(one.recipe).on_fraction
@@ -188,7 +187,7 @@ def truth(scene: Scene, seed: int) -> xr.Dataset:
     )
     return known.assign_coords(
         axis=["y", "x"],
-        detector=list(LAYOUT.ids),
+        detector=list(recipe.detector.array.ids),
         repeat=np.arange(repeats),
         psf=list(widths),
         delay=("delay", delay_us, us),

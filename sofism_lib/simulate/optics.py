@@ -8,14 +8,11 @@ from numpy.typing import ArrayLike
 
 from .._support.errors import InputError
 from ..optics.beams import REACH, Beams, Diffraction, full_width
-from ..optics.layout import hexagonal_23
 from ..optics.radial_psf import FWHM_PER_SIGMA
 from . import dyes, recipes
 from .recipes import Recipe
 from .samples import Array
 
-LAYOUT = hexagonal_23()
-INNER = [element for element in LAYOUT.ids if element not in LAYOUT.corners]
 _AIRY_FWHM = 0.51  # in wavelengths over the numerical aperture
 _AIRY_ACROSS = 0.8225  # the same for its 1/e² diameter
 # This many standard deviations span a Gaussian spot's 1/e² diameter, and a disc's diameter too.
@@ -24,16 +21,16 @@ _SIGMAS_ACROSS = 4
 
 def beams(recipe: Recipe) -> Beams:
     """Work out the beams: at the diffraction limit, or widened to give `clsm_fwhm_nm`."""
-    optics = recipe.optics
+    optics, inner = recipe.optics, recipe.detector.inner
     limit_nm = _AIRY_FWHM * recipe.dye.excitation_nm / optics.numerical_aperture
     ideal = _beams_of_width(recipe, limit_nm / FWHM_PER_SIGMA)
     if optics.ideal:
         return ideal
-    excitation = ideal.excitation * optics.clsm_fwhm_nm / ideal.clsm_fwhm(INNER)
+    excitation = ideal.excitation * optics.clsm_fwhm_nm / ideal.clsm_fwhm(inner)
     if optics.model == "diffraction" and excitation < ideal.excitation:
         raise InputError(
             f"{recipe.name}: diffraction at this numerical_aperture allows no clsm_fwhm_nm below "
-            f"{np.ceil(ideal.clsm_fwhm(INNER)):.0f}. Raise it, or set ideal = true."
+            f"{np.ceil(ideal.clsm_fwhm(inner)):.0f}. Raise it, or set ideal = true."
         )
     return _beams_of_width(recipe, excitation)
 
@@ -44,7 +41,7 @@ def _beams_of_width(recipe: Recipe, excitation: float) -> Beams:
     angle = np.radians(optics.rotation_deg)
     sin, cos = np.sin(angle), np.cos(angle)
     turn = [[cos, -sin], [sin, cos]]
-    elements_um = optics.pitch_um * np.asarray(LAYOUT.positions) @ turn
+    elements_um = optics.pitch_um * np.asarray(recipe.detector.array.positions) @ turn
     spot_um = optics.spot_um / _SIGMAS_ACROSS
     blurred_um = float(np.hypot(spot_um, optics.element_um / _SIGMAS_ACROSS))
     nm_per_um = excitation * dye.emission_nm / dye.excitation_nm / spot_um
@@ -93,14 +90,14 @@ def _profiles(recipe: Recipe, model: Beams, x_nm: Array, z_nm: float) -> dict[st
         product = np.prod([model.images(off_y, off_x, z_nm, ids) for ids in factors], axis=0)
         return (product * (mean if len(factors) == 1 else variance)).sum(axis=1)
 
-    lit = model.lit(np.abs(x_nm), z_nm)
-    on_inner = model.images(0, x_nm[:, None], z_nm, INNER).sum(axis=1)
+    lit, inner = model.lit(np.abs(x_nm), z_nm), recipe.detector.inner
+    on_inner = model.images(0, x_nm[:, None], z_nm, inner).sum(axis=1)
     return {
         "excitation": lit,
         "detection": model.seen(np.abs(x_nm), z_nm),
         "clsm": on_inner * dyes.against_centre(recipe, lit)[0],
-        "ism": sum_of(INNER),
-        "sofism": sum_of(*np.transpose(list(combinations(INNER, 2)))),
+        "ism": sum_of(inner),
+        "sofism": sum_of(*np.transpose(list(combinations(inner, 2)))),
     }
 
 
@@ -110,7 +107,7 @@ def widths_nm(recipe: Recipe, model: Beams) -> dict[str, float]:
         return {
             "excitation": FWHM_PER_SIGMA * model.excitation,
             "detection": FWHM_PER_SIGMA * model.detection,
-            "clsm": model.clsm_fwhm(INNER),
+            "clsm": model.clsm_fwhm(recipe.detector.inner),
             "ism": FWHM_PER_SIGMA * model.ism,
             "sofism": FWHM_PER_SIGMA * model.ism / np.sqrt(2),
         }
@@ -183,12 +180,17 @@ def element_psfs(
         raise InputError(f"z_nm = {z_nm!r} is not allowed: give one or more distances in nm.")
     if size is None:
         size = 2 * int(np.ceil(model.reach(z).max() / step_nm)) + 1
-    largest = int(np.sqrt(_MOST_VALUES / z.size / len(LAYOUT.ids)))
+    largest = int(np.sqrt(_MOST_VALUES / z.size / len(model.elements)))
     if size not in range(1, largest + 1):
         raise InputError(f"size = {size!r} is not allowed: give 1 to {largest} pixels.")
     x = (np.arange(size) - size // 2) * step_nm
     images = np.array([model.images(x[:, None, None], x[:, None], depth) for depth in z])
-    coords = [("z", z, _NM), ("detector", list(LAYOUT.ids)), ("y", x, _NM), ("x", x, _NM)]
+    coords = [
+        ("z", z, _NM),
+        ("detector", np.arange(len(model.elements))),
+        ("y", x, _NM),
+        ("x", x, _NM),
+    ]
     return xr.DataArray(np.moveaxis(images, 3, 1), coords, name="psf")
 
 
@@ -218,7 +220,7 @@ def spot(
     y_um, x_um = model.elements.T / model.nm_per_um
     um = {"units": "µm"}
     coords = {
-        "detector": list(LAYOUT.ids),
+        "detector": np.arange(len(model.elements)),
         "y": ("detector", y_um, um),
         "x": ("detector", x_um, um),
     }

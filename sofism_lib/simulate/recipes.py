@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
-from .._support.errors import InputError, check_limit, suggest
+from .._support.errors import InputError, check_limit, log, suggest
 from .._support.paths import DATA
 from .._support.records import Record, read_toml
+from ..optics.layout import Layout, hexagonal_23, square
 from ..settings import NotNegative, Positive
 from .density_picture import picture_keys
 
@@ -43,7 +44,7 @@ Length = Annotated[float, Field(ge=1, le=1e5)]
 Place = Annotated[float, Field(ge=-1e7, le=1e7)]
 Delay = Annotated[float, Field(ge=1e-3, le=1e6)]
 Point = Annotated[tuple[Place, ...], Field(min_length=2, max_length=3)]
-Element = Annotated[int, Field(ge=0, le=22)]
+Element = Annotated[int, Field(ge=0, le=24)]
 Swing = Annotated[float, Field(ge=0, le=1000)]
 
 
@@ -188,7 +189,7 @@ class Optics(Record):
 
 
 class Detector(Record):
-    """The SPAD array's faults."""
+    """The SPAD array and its faults."""
 
     dark_hz: Annotated[float, Field(ge=0, le=1e8)]
     hot_pixels: Annotated[tuple[Element, ...], OneOrMore]
@@ -199,6 +200,23 @@ class Detector(Record):
     afterpulsing: Chance
     afterpulse_ns: Delay
     dead_time_ns: Annotated[float, Field(ge=0, le=1000)]
+    layout: Literal["hexagonal", "square"] = "hexagonal"
+
+    @property
+    def array(self) -> Layout:
+        """Where the elements lie: 23 in a hexagonal lattice, or 5 × 5."""
+        return hexagonal_23() if self.layout == "hexagonal" else square(5)
+
+    @property
+    def inner(self) -> list[int]:
+        """The elements that are no corners."""
+        return sorted(set(self.array.ids) - set(self.array.corners))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if max(self.hot_pixels, default=0) >= len(self.array.ids):
+            raise ValueError(f"detector.hot_pixels must lie below {len(self.array.ids)}")
+        return self
 
 
 class Scanner(Record):
@@ -218,6 +236,8 @@ class Scanner(Record):
     laser_noise_us: Annotated[float, Field(ge=1, le=1e6)]
     ripple: Annotated[float, Field(ge=0, le=1)] = 0.0
     ripple_hz: Annotated[float, Field(gt=0, le=1e8)] = 1000.0
+    vibration_nm: Annotated[float, Field(ge=0, le=200)] = 0.0
+    vibration_us: Annotated[float, Field(ge=10, le=1e5)] = 1000.0
 
     @property
     def strongest(self) -> float:
@@ -315,7 +335,8 @@ _NO_FAULTS: dict[str, Table] = {
         ("dark_hz", "hot_hz", "efficiency_spread", "crosstalk", "afterpulsing", "dead_time_ns"), 0
     ),
     "scanner": dict.fromkeys(
-        ("settling_us", "lag_us", "wobble_nm", "drift_nm", "laser_noise", "ripple"), 0
+        ("settling_us", "lag_us", "wobble_nm", "drift_nm", "laser_noise", "ripple", "vibration_nm"),
+        0,
     ),
 }
 
@@ -414,6 +435,8 @@ def _lay(values: Table, layer: Table, source: str, beside: Path = Path()) -> Non
         given = _table(layer, section, source)
         if section == "dye" and "times_us" in given:
             _forget_dark_states(table, given["times_us"])
+        if section == "optics":
+            _doubt_aperture(table, given, source)
         if section == "sample":
             _forget_points(table, given)
             given = picture_keys(given, beside, source)
@@ -440,6 +463,18 @@ def _species(values: Table, changes: object, faults: bool, source: str, beside: 
     own = {key: value for key, value in values.items() if key != "mixed_with"}
     _lay(own, {**changes, "faults": faults}, f"{source}: mixed_with", beside)
     return {"sample": own["sample"], "dye": own["dye"]}
+
+
+def _doubt_aperture(optics: Table, given: Table, source: str) -> None:
+    """Warn if a new aperture changes nothing, since the width of the PSF is set by itself."""
+    key, now = "numerical_aperture", optics | given
+    is_new = key in optics and now[key] != optics[key] and "clsm_fwhm_nm" not in given
+    if is_new and not now.get("ideal"):
+        log.warning(
+            "%s: numerical_aperture changes nothing here, since clsm_fwhm_nm sets the width of "
+            "the PSF. Give ideal = true as well, or another clsm_fwhm_nm.",
+            source,
+        )
 
 
 def _forget_points(sample: Table, given: Table) -> None:

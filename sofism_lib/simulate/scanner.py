@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._kernels.emitters import OSCILLATION_STEPS, Motion, Moves
+from .._kernels.emitters import Motion, Moves
 from .._kernels.spad_array import TICK_PS
 from .._support.errors import InputError
 from ..scan import LINE_MARGIN, MARGIN_PS
@@ -16,6 +16,10 @@ from . import recipes
 from .recipes import Recipe
 from .samples import DRIFT_STREAM, PAUSE_STREAM, Array, direction
 
+OSCILLATION_STEPS = 2**13  # in one period
+_VIBRATION_STEPS = 2**17  # after which one block's vibration repeats
+_STEPS_IN_A_CORRELATION, _FEWEST_IN_A_PERIOD = 20, 256
+_VIBRATION_REACH = 4  # standard deviations, which it never passes
 # Of a period. Steps of the golden ratio spread the phases evenly over any number of repeats.
 _PHASE_PER_REPEAT = 0.618
 _DRIFT_TURN_RAD = 0.5  # the standard deviation of the drift's turn at each repeat; assumed
@@ -120,21 +124,41 @@ def _lags(recipe: Recipe, row: NDArray[np.int64], column: NDArray[np.int64]) -> 
     return flyback, lag
 
 
-def motion(recipe: Recipe, path: Moves, repeat: int) -> Motion:
+def motion(recipe: Recipe, path: Moves, repeat: int, stream: np.random.SeedSequence) -> Motion:
     """Return how the beam strays from the targets of this path."""
-    swing = wobble(recipe, repeat)
+    swing, steps_per_ps = unsteadiness(recipe, repeat, stream)
     return Motion(
         low=np.minimum(path.lag, 0) + swing.min(axis=0),
         high=np.maximum(path.lag, 0) + swing.max(axis=0),
         settling_ps=recipe.scanner.settling_us * 1e6,
         wobble=swing,
-        wobble_steps_per_ps=wobble_steps_per_ps(recipe),
+        wobble_steps_per_ps=steps_per_ps,
     )
 
 
-def wobble_steps_per_ps(recipe: Recipe) -> float:
-    """Return how fast the beam runs through the steps of `wobble`."""
-    return recipe.scanner.wobble_hz * OSCILLATION_STEPS / 1e12
+def unsteadiness(
+    recipe: Recipe, repeat: int, stream: np.random.SeedSequence
+) -> tuple[Array, float]:
+    """Return the galvo oscillation plus the vibration as (step, 2), and the steps in a ps."""
+    scanner, swing = recipe.scanner, wobble(recipe, repeat)
+    if not scanner.vibration_nm:
+        return swing, scanner.wobble_hz * OSCILLATION_STEPS / 1e12
+    wanted = _STEPS_IN_A_CORRELATION * 1e6 / (scanner.vibration_us * scanner.wobble_hz)
+    steps = 2 ** int(np.ceil(np.log2(np.clip(wanted, _FEWEST_IN_A_PERIOD, OSCILLATION_STEPS))))
+    every, step_us = OSCILLATION_STEPS // steps, 1e6 / (scanner.wobble_hz * steps)
+    # White noise through a first-order low-pass, round a circle, so that the table joins up.
+    white = np.random.default_rng(stream.spawn(1)[0]).normal(size=(2, _VIBRATION_STEPS))
+    kept = np.exp(-step_us / scanner.vibration_us)
+    turn = np.exp(-2j * np.pi * np.fft.rfftfreq(_VIBRATION_STEPS))
+    shaken = np.fft.irfft(np.fft.rfft(white) * np.sqrt(1 - kept**2) / (1 - kept * turn))
+    shaken = scanner.vibration_nm * shaken.T.clip(-_VIBRATION_REACH, _VIBRATION_REACH)
+    periodic = np.tile(swing[every // 2 :: every], (_VIBRATION_STEPS // steps, 1))
+    return np.ascontiguousarray(periodic + shaken), 1e-6 / step_us
+
+
+def vibration_reach_nm(recipe: Recipe) -> float:
+    """Return the most by which the vibration moves the sample along an axis."""
+    return _VIBRATION_REACH * recipe.scanner.vibration_nm
 
 
 def ripple(recipe: Recipe, time_ps: NDArray[np.int64], recording: int) -> Array:
@@ -186,7 +210,8 @@ def beam_path(
     -------
     xarray.Dataset
         `y` and `x` (time) in nm from the first pixel. `time` is in µs. A swept beam is
-        followed from its first line marker, and is NaN while it is blanked.
+        followed from its first line marker, and is NaN while it is blanked. The random
+        vibration is left out.
     """
     chosen = recipes.recipe(recipe, **overrides)
     time_us = sample_times(duration_ms, sample_us)

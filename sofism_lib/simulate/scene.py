@@ -135,6 +135,7 @@ def _of_one_dye(
     bears = rng.standard_exponential(len(positions))
 
     swing = sum(recipe.scanner.wobble_nm) + np.array([0, scanner.overscan(recipe) * run.step_nm])
+    swing += scanner.vibration_reach_nm(recipe)
     low = -drift.max(axis=0) - swing
     high = field - drift.min(axis=0) + swing
     near = within_reach(positions, model, low, high)
@@ -165,6 +166,7 @@ def _table(recipe: Recipe, model: Beams, depths: Array) -> Table:
         slack_nm[0] += recipe.acquisition.step_nm / 2
     else:
         slack_nm = np.full(2, float(sum(recipe.scanner.wobble_nm)))
+    slack_nm += scanner.vibration_reach_nm(recipe)
     return tabulate(model, depths, gains_hz * recipe.scanner.strongest, slack_nm)
 
 

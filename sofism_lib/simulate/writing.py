@@ -101,6 +101,8 @@ def _scan_toml(recipe: Recipe) -> str:
     if recipe.swept:
         serpentine = json.dumps(recipe.scanner.bidirectional)
         timing += f"\npixels = {list(run.pixels)}\nserpentine = {serpentine}"
+    if recipe.detector.layout == "square":
+        timing += '\nids = "newer25"\nlayout = "square"'
     return f"clock_mhz = 1\n{timing}\nsimulated = true\n"
 
 
@@ -146,7 +148,7 @@ def _stepped_records(scene: Scene, seed: int, span: emission.Span) -> memoryview
         starts = scanner.starts_ps(recipe, dwells)
         column = dwells % recipe.acquisition.pixels[1]
         marks = {LINE: starts[column == 0], DWELL: starts}
-    return _encoded(emission.photons(scene, seed, span), marks, start_ps, end_ps)
+    return _encoded(recipe, emission.photons(scene, seed, span), marks, start_ps, end_ps)
 
 
 def _swept_records(whole: emission.ContinuousScan, number: int) -> memoryview:
@@ -155,11 +157,17 @@ def _swept_records(whole: emission.ContinuousScan, number: int) -> memoryview:
     # A frame marker at the very end shows a reader that the last line is whole.
     frame_ps = np.append(whole.line_ps[:, 0], whole.edges_ps[-1] - 1)
     marks = {FRAME: frame_ps, LINE: whole.line_ps.ravel()}
-    return _encoded(emission.stretch_photons(whole, number), marks, start_ps, end_ps)
+    return _encoded(
+        whole.scene.recipe, emission.stretch_photons(whole, number), marks, start_ps, end_ps
+    )
 
 
 def _encoded(
-    photons: Photons, marks: dict[int, NDArray[np.int64]], start_ps: int, end_ps: int
+    recipe: Recipe,
+    photons: Photons,
+    marks: dict[int, NDArray[np.int64]],
+    start_ps: int,
+    end_ps: int,
 ) -> memoryview:
     """Encode the photons, markers and wraps of a stretch of time. `marks` has times for each id."""
     wraps = np.arange(max(1, start_ps // WRAP_PS), end_ps // WRAP_PS + 1) * WRAP_PS
@@ -171,4 +179,5 @@ def _encoded(
     ids = np.repeat(list(marks), [len(group) for group in marks.values()])
     order = np.argsort(times, kind="stable")
     kept = np.searchsorted(photons.time_ps, end_ps)
-    return encode(photons.time_ps[:kept], photons.detector[:kept], times[order], ids[order]).data
+    marked = times[order], ids[order], len(recipe.detector.array.ids)
+    return encode(photons.time_ps[:kept], photons.detector[:kept], *marked).data

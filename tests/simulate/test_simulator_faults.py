@@ -91,3 +91,40 @@ def test_the_analysis_finds_the_expected_curve_at_a_point():
     np.testing.assert_allclose(result.correlation, exact, atol=0.05 * float(exact[1]))
     found = sf.fit_decay(mean, 3, resamples=0)
     np.testing.assert_allclose(found.times_us, scan.truth.kinetic_time, 1e-3)
+
+
+@pytest.mark.parametrize("optics", [{}, {"model": "diffraction"}])
+def test_vibration_correlates_as_the_slope_squared(optics):
+    """On a bead's flank, G(τ) is (rms × slope / height)² exp(-τ / time)."""
+    recipe = sf.simulate.recipe(
+        "bead",
+        pixels=(1, 1),
+        repeats=100,
+        dwell_ms=60,
+        centre_nm=(0, 200),
+        faults=False,
+        optics=optics,
+        scanner={"vibration_nm": 10, "vibration_us": 300},
+    )
+    profile = np.log(sf.simulate.psf(recipe)["clsm"].sel(z=0)).differentiate("x")
+    data = sf.correlate(sf.simulate.scan(recipe), curve_us=2000, dead_time_ns=0, gate_ns=0)
+    assert sf.fit_decay(data, 1, resamples=0).times_us[0] == pytest.approx(300, rel=0.15)
+    found = data["g_cross"].sel(log_delay=slice(0, 30)).mean()
+    assert float(found) == pytest.approx((10 * profile.interp(x=200).item()) ** 2, rel=0.2)
+
+
+def test_a_square_array_is_written_and_read_back(tmp_path):
+    recipe = sf.simulate.recipe("bead", pixels=(20, 24), detector={"layout": "square"})
+    scan = sf.read(sf.simulate.write(tmp_path, recipe))
+    result = sf.reconstruct(scan, restore=False)
+    assert scan.layout.name == "5 × 5 square" and "detector 13" in result.warnings
+    made = sf.simulate.scan(recipe)
+    np.testing.assert_array_equal(result["counts"], sf.correlate(made)["counts"])
+    assert abs(result["shift"] - made.truth["shift"].values)[result["used"]].max() < 10
+
+
+def test_an_aperture_that_changes_nothing_is_named(caplog):
+    sf.simulate.recipe(sf.simulate.recipe(optics={"numerical_aperture": 1.2, "ideal": True}))
+    assert not caplog.text
+    sf.simulate.recipe(optics={"numerical_aperture": 1.2})
+    assert "numerical_aperture changes nothing" in caplog.text
