@@ -1,24 +1,31 @@
-"""What is known of the instrument before the analysis: its shifts, its PSF and its lag."""
+"""What is known of the instrument before the analysis, and whether a scan agrees with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from . import imaging
+from ._engine import instrument
 from ._engine.continuous.lines import laid_out, line_starts
 from ._engine.continuous.mirror_lag import measure_lag
 from ._engine.passes import count_photons, survey
 from ._engine.plan import Plan, pixel_us, settle, timing_of
-from ._support.errors import InputError
+from ._support.errors import Fault, InputError
 from ._support.labels import in_order, length_unit, warn
 from .imaging.reassignment import ism_image
+from .imaging.shifts import as_measured
 from .io import read
+from .measure.detector_faults import dead_time_ns
 from .result import open_result
 from .scan import Scan
 
 _OF_THE_INSTRUMENT = ("clock_mhz", "ids", "channels")
+# What a sample's depth and its dye's colour may change, without any change of the instrument.
+_SHIFT_MISFIT, _PSF_MISFIT, _DEAD_TIME_MISFIT_NS = 0.08, 0.08, 10.0
+_CLEAR = 3.0  # standard errors
+_REMEASURE = "Check the wavelength and the focus, and scan beads again."
 
 
 def given_shifts(scan: Scan, plan: Plan) -> xr.DataArray | None:
@@ -48,6 +55,92 @@ def given_psf(scan: Scan, plan: Plan) -> xr.DataArray | None:
     if not scan.step_nm:
         raise InputError(f"{scan.name}: psf_fwhm_nm needs the pixel size. Give step_nm as well.")
     return imaging.gaussian_psf(plan.psf_fwhm_nm)
+
+
+def choose_shifts(
+    scan: Scan, plan: Plan, data: xr.Dataset, given: xr.DataArray | None, own: xr.DataArray
+) -> xr.DataArray | None:
+    """Return the `given` or the calibrated shifts, or None for the scan's own. Warn of a misfit.
+
+    `own` are the scan's robust shifts. Where they contradict a calibration, that is not used.
+    """
+    known = instrument.for_scan(plan.calibration, scan) if given is None else None
+    if known is not None and length_unit(data) != "nm":
+        cause = "without the pixel size its shifts and PSF cannot apply. Give step_nm"
+        warn(data, [f"The calibration {plan.calibration} is in nm, so {cause}."])
+        return None
+    if known is not None:
+        given = known["shift"].drop_vars(["element_y", "element_x"], errors="ignore")
+    if given is None or not own.attrs.get("earned") or not (misfit := _misfit(data, given, own)):
+        return given
+    if known is None:
+        warn(
+            data, [Fault(f"The shifts of {plan.shifts_from} {misfit}, but were used. {_REMEASURE}")]
+        )
+        return given
+    used = "so its own shifts and PSF were used"
+    warn(
+        data,
+        [Fault(f"The shifts of the calibration {plan.calibration} {misfit}, {used}. {_REMEASURE}")],
+    )
+    return None
+
+
+def _misfit(data: xr.Dataset, given: xr.DataArray, own: xr.DataArray) -> str:
+    """Say how the scan's shifts differ from the given ones, if they clearly do."""
+    used = data["used"].values
+    measured, covariance = (one[used] for one in as_measured(data, own))
+    y, x = given.values[used].T
+    one, nil = np.ones(y.size), np.zeros(y.size)
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    terms = np.concatenate(whiten @ np.transpose([[y, x], [-x, y], [one, nil], [nil, one]]))
+    values = (whiten @ measured[..., None]).ravel()
+    if values.size <= terms.shape[1] or not (y.any() or x.any()):
+        return ""
+    fitted = np.linalg.lstsq(terms, values)[0]
+    excess = max(((terms @ fitted - values) ** 2).sum() / (values.size - fitted.size), 1)
+    errors = np.sqrt(excess * np.diag(np.linalg.pinv(terms.T @ terms)))[:2]
+    if not (abs(fitted[:2] - (1, 0)) > _SHIFT_MISFIT + _CLEAR * errors).any():
+        return ""
+    scale, turn = np.hypot(*fitted[:2]), np.degrees(np.arctan2(fitted[1], fitted[0]))
+    return f"do not fit this scan's, which are {scale:.2f} times as large and turned by {turn:.0f}°"
+
+
+def choose_psf(
+    scan: Scan, plan: Plan, result: xr.Dataset, given: xr.DataArray | None
+) -> xr.DataArray | None:
+    """Return the `given` or the calibrated PSF, or None for the scan's own. Warn of a misfit."""
+    source = f"the bead {plan.bead}"
+    if given is None and result.attrs.get("calibrated_shifts", plan.shifts_from):
+        known, source = (
+            instrument.for_scan(plan.calibration, scan),
+            f"the calibration {plan.calibration}",
+        )
+        psf = None if known is None or length_unit(result) != "nm" else known["psf"]
+    else:
+        psf = given
+    if psf is None or psf.source == "stated width":
+        return psf
+    own = imaging.measure_psf(result, result["shift"])
+    if own is None or abs(own.fwhm - psf.fwhm) < _PSF_MISFIT * psf.fwhm + 2 * own.fwhm_error:
+        return psf
+    unit, outcome = length_unit(result), "that was used" if given is None else "the bead's was used"
+    note = f"The PSF of {source} is {psf.fwhm:.3g} {unit} wide, but this scan's is {own.fwhm:.3g} {unit}"
+    warn(result, [Fault(f"{note}, and {outcome}. {_REMEASURE}")])
+    return given
+
+
+def about_dead_time(scan: Scan, plan: Plan) -> Iterator[str]:
+    """Warn if the scan's time tags show another dead time than its calibration has."""
+    known = instrument.for_scan(plan.calibration, scan)
+    if known is None or scan.images is not None or scan.native_bin_ps:
+        return
+    own_ns, error_ns = dead_time_ns(scan, blocks=2)
+    if abs(own_ns - known.dead_time_ns) > _DEAD_TIME_MISFIT_NS + _CLEAR * error_ns:
+        yield Fault(
+            f"The calibration {plan.calibration} has a dead time of {known.dead_time_ns:.0f} ns, "
+            f"but this scan shows {own_ns:.0f} ns. Calibrate again, or give dead_time_ns."
+        )
 
 
 def with_lag(scan: Scan, plan: Plan) -> Plan:

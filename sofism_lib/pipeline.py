@@ -22,19 +22,28 @@ import xarray as xr
 
 from . import imaging, measure
 from ._diagnostics import cautions
+from ._diagnostics.causes import Causes, blinks_too_slowly, find_causes
 from ._diagnostics.cautions import skipped_corrections
 from ._diagnostics.intensity_spectra import measure_spectra
 from ._diagnostics.unlike_repeats import unlike_repeats
-from ._diagnostics.verdict import blinking_in, laser_noise
-from ._engine.passes import Delays, sum_pairs, survey
+from ._diagnostics.verdict import LASER, blinking_in
+from ._engine.passes import sum_pairs, survey
 from ._engine.photons import PhotonCache
 from ._engine.plan import Plan, settle
 from ._support.errors import InputError
-from ._support.labels import lattice, length_unit, mask_on, warn
+from ._support.labels import length_unit, mask_on, warn
 from ._support.workers import one_blas_thread, workers
-from .calibration import given_psf, given_shifts, with_lag
+from .calibration import (
+    about_dead_time,
+    choose_psf,
+    choose_shifts,
+    given_psf,
+    given_shifts,
+    with_lag,
+)
 from .imaging.reassignment import ism_image
-from .measure.delays import choose_delays, usual_delays
+from .imaging.shifts import centred
+from .measure.delays import choose_delays
 from .result import origin_of
 from .scan import Scan
 from .settings import PAPER_EPSILON, Settings
@@ -89,10 +98,11 @@ def reconstruct(
         # First pass: gate, bin_counts, highpass, Eqs. 1 and S4; and the choice of detectors.
         cache = PhotonCache()
         result = _correlate(scan, plan, cache=cache)
-        shift = _measure_shifts(plan, result, known_shift)  # Eqs. S5 to S8
+        shift, robust = _measure_shifts(scan, plan, result, known_shift)  # Eqs. S5 to S8
         if "correlation" not in result:
             _without_sofism(scan, result)
         else:
+            causes = _find_causes(scan, plan, result, cache, robust)
             drift = _measure_drift(plan, result)
             delays = choose_delays(scan, plan, result, shift)  # for the paper, Eqs. S11 to S13
             # Second pass: the same steps for each pair and pixel, then Eq. 2; and CLSM and ISM.
@@ -103,9 +113,9 @@ def reconstruct(
                 "max_delay_us": delays.last_us,
                 "delay_weights": "matched" if delays.decays else "flat",
             }
-            result.attrs |= _judge(scan, plan, result)
+            result.attrs |= _judge(scan, plan, result, causes)
         result.attrs["notes"] = skipped_corrections(plan, result)
-        result.attrs |= _measure_psf(plan, result, known_psf)
+        result.attrs |= _measure_psf(plan, result, choose_psf(scan, plan, result, known_psf))
         if "sofism" in result:
             result.attrs |= _reweight(plan, result)  # Eq. 3
         # The paper's estimate of the PSF is too rough for `restore`, which then makes its own.
@@ -155,9 +165,8 @@ def correlate(
         data = _correlate(scan, plan, mask, cache)
         if "correlation" not in data:
             return data
-        if not scan.is_point and blinking_in(data).has_signal:
-            data.attrs["laser_noise"] = _test_for_laser_noise(scan, plan, data, mask, cache)
-    return data.assign_attrs(_judge(scan, plan, data))
+        causes = _find_causes(scan, plan, data, cache, mask=mask)
+    return data.assign_attrs(_judge(scan, plan, data, causes))
 
 
 def _correlate(
@@ -173,37 +182,49 @@ def _correlate(
         data.attrs["unlike_share"] = unlike.share
         notes = [unlike.warning, *notes]
     warn(data, [*notes, *scan.notes, *plan.notes, *cautions.about_photons(scan, plan, data)])
+    warn(data, about_dead_time(scan, plan))
     return data
 
 
-def _test_for_laser_noise(
-    scan: Scan, plan: Plan, data: xr.Dataset, mask: xr.DataArray | None, cache: PhotonCache
-) -> bool:
-    """Hold far pairs against near ones, which `reconstruct` does as it forms the images."""
-    if lattice(data) is None:
-        return False
-    inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
-    plan, data = plan.replace(order=2), data.copy()
-    shift = data["shift"] = imaging.measure_shifts(data, plan.shift_method)
+def _find_causes(
+    scan: Scan,
+    plan: Plan,
+    data: xr.Dataset,
+    cache: PhotonCache,
+    robust_shift: xr.DataArray | None = None,
+    mask: xr.DataArray | None = None,
+) -> Causes:
+    """Tell any signal's blinking from the instrument's faults, and record that in `data`."""
+    blinking, causes = blinking_in(data), Causes()
+    if blinking.has_signal:
+        shift = imaging.measure_shifts(data) if robust_shift is None else robust_shift
+        inside = None if mask is None else mask_on(mask, scan.coords, scan.name)
+        causes = find_causes(scan, plan, data, shift, blinking, inside, cache)
+    data.attrs |= {
+        "artefact": causes.artefact,
+        "laser_noise": int(causes.artefact == LASER),
+        "fault_share": min(sum(share.value for share in causes.faults.values()), 1.0),
+        "slow_blinking": int(blinks_too_slowly(data)),
+        "verdict_doubt": causes.doubt if blinking.found else "",
+    }
+    return causes
 
-    def test(part: Scan, delays: Delays) -> bool | None:
-        pairs = sum_pairs(part, plan, data, shift, delays, mask=inside, cache=cache)
-        return laser_noise(data.assign(pairs[["pair_signal", "pair_light"]]))
 
-    # The first repeat is usually enough to clear a scan, but only the whole can condemn it.
-    if plan.beam == "stepped" and test(scan.first_repeat(), usual_delays(scan, plan)) is False:
-        return False
-    return bool(test(scan, choose_delays(scan, plan, data, shift)))
-
-
-def _measure_shifts(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) -> xr.DataArray:
-    """Add ν to the result, and return it."""
-    if known is None:
-        result["shift"] = imaging.measure_shifts(result, plan.shift_method)
-    else:  # the other scan may have had another centre
-        result["shift"] = known.copy(data=known - known.sel(detector=result.centre, drop=True))
+def _measure_shifts(
+    scan: Scan, plan: Plan, result: xr.Dataset, given: xr.DataArray | None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Add ν to the result. Return it, and the robust shifts, on which all checks rest."""
+    robust = imaging.measure_shifts(result)
+    if (known := choose_shifts(scan, plan, result, given, robust)) is not None:
+        # The other scan may have had another centre.
+        result["shift"] = known.copy(data=centred(known.values, result, plan.shift_method))
+    else:
+        is_robust = plan.shift_method == "robust"
+        result["shift"] = robust if is_robust else imaging.measure_shifts(result, "paper")
+    if plan.calibration and given is None:
+        result.attrs["calibrated_shifts"] = int(known is not None)
     warn(result, cautions.about_shifts(result, is_given=known is not None))
-    return result["shift"]
+    return result["shift"], robust
 
 
 def _without_sofism(scan: Scan, result: xr.Dataset) -> None:
@@ -230,6 +251,7 @@ def _measure_psf(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) -> 
     if psf is None:
         return {}
     result["psf"] = psf
+    warn(result, cautions.about_psf(result))
     found = {"psf_source": psf.source}
     if length_unit(result) == "nm":
         found["psf_fwhm_nm"] = round(float(psf.fwhm), 1)
@@ -242,6 +264,8 @@ def _reweight(plan: Plan, result: xr.Dataset) -> Findings:
     """Add the reweighted image and its error. Each stretch is reweighted, for their scatter."""
     if (psf := result.get("psf")) is None:
         cause = "the PSF cannot be estimated from so few detectors, or from their counts"
+        if result.attrs["slow_blinking"]:
+            cause = "slow blinking hides the PSF"
         warn(result, [f"There is no reweighted image: {cause}. Give a bead or psf_fwhm_nm."])
         return {}
     parts, epsilon = result["sofism_stretches"], plan.epsilon or PAPER_EPSILON
@@ -254,17 +278,17 @@ def _reweight(plan: Plan, result: xr.Dataset) -> Findings:
     return {"epsilon": epsilon}
 
 
-def _judge(scan: Scan, plan: Plan, result: xr.Dataset) -> Findings:
+def _judge(scan: Scan, plan: Plan, result: xr.Dataset, causes: Causes) -> Findings:
     """Test for blinking and, where there are images, measure how fine a detail they show."""
     blinking, found = blinking_in(result), measure.judge(result)
-    found["laser_noise"] = int(blinking.common and blinking.has_signal)
-    warn(result, cautions.about_contrast(scan, plan, result, blinking))
+    warn(result, cautions.about_contrast(scan, plan, result, blinking, causes))
     if "sofism" in result:
         # Fourier ring correlation: down to what detail do halves of the stretches agree?
-        result["ism_frc"] = measure.ring_correlation(result["ism_stretches"])
-        result["sofism_frc"] = measure.ring_correlation(result["sofism_stretches"])
+        for name in ("ism", "sofism"):
+            frc = result[f"{name}_frc"] = measure.ring_correlation(result[f"{name}_stretches"])
+            # Noise that sits in a few bright pixels can pass for structure, even between halves.
+            is_measured = (name == "ism" or blinking.found) and not frc.at_pixel_limit
+            for key in ("resolution", "resolution_error"):
+                found[f"{name}_{key}"] = frc.attrs[key] if is_measured else np.nan
         found["repeats_needed"] = measure.repeats_needed(result, plan.target_snr)
-        found["ism_resolution"] = result["ism_frc"].resolution
-        # Noise that sits in a few bright pixels can pass for structure, even between halves.
-        found["sofism_resolution"] = result["sofism_frc"].resolution if blinking.found else np.nan
     return found

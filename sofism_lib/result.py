@@ -53,7 +53,7 @@ def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:
 
     result = in_order(result)
     # Each file is formed in memory: HDF5 does not recover from a disk that fills under it.
-    files = {"result.nc": _netcdf(result), "overview.png": io.BytesIO()}
+    files = {"result.nc": netcdf_of(result), "overview.png": io.BytesIO()}
     overview(result).savefig(files["overview.png"], dpi=110, pil_kwargs={"compress_level": 3})
     if "clsm" in result:
         files["images.ome.tif"] = _ome_tiff(result)
@@ -64,7 +64,8 @@ def save(result: xr.Dataset, directory: str | os.PathLike[str]) -> None:
             (scratch / name).write_bytes(content.getbuffer())
 
 
-def _netcdf(result: xr.Dataset) -> io.BytesIO:
+def netcdf_of(result: xr.Dataset) -> io.BytesIO:
+    """Return a NetCDF file's bytes."""
     # `to_netcdf` would ask a Dask cluster for a lock on the file, and fail on one in memory.
     content = io.BytesIO()
     with xr.backends.H5NetCDFStore.open(content, mode="w", lock=False) as store:

@@ -115,6 +115,9 @@ class Settings(Record):
         None, "Detectors to use, in place of the automatic choice."
     )
     shifts_from: Path | None = _setting(None, "Reuse the shifts of a result or of a bead's scan.")
+    calibration: Path | None = _setting(
+        None, "A folder from sofism calibrate. Any other setting that is given wins over it."
+    )
     order: Annotated[int, Field(ge=2, le=3)] = _setting(2, "The cumulant's order, 2 or 3.")
     bead: Path | None = _setting(None, "A bead's scan or result, to measure the OTF on.")
     psf_fwhm_nm: Positive | None = _setting(None, "Width of the ISM PSF, if there is no bead.")

@@ -6,18 +6,25 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from .._engine.plan import Plan, pixel_us
+from .._engine.plan import Plan, pixel_us, timing_of
+from .._engine.registration import SMALLEST
 from .._support.errors import Fault
+from .._support.labels import length_unit
 from .._support.workers import evenly
 from ..correlation import gap_histogram
-from ..imaging.registration import SMALLEST
 from ..scan import Scan
+from .causes import Causes
 from .galvo_oscillation import GALVO_SIGNIFICANT, LEAST_GALVO_AMPLITUDE
-from .verdict import SIGNIFICANT, Blinking, brightness, image_snr
+from .verdict import MOTION, SIGNIFICANT, Blinking, brightness, image_snr
 
 SATURATED = 0.25  # share of a dwell spent dead
 BLEACHED = 0.5  # share of the first repeat's light
+_LINEAR = 0.05  # a larger loss of counts draws a warning
+_PEAK, _PEAK_PX = 0.9, 2  # the brightest features pass this share of the top, in bins so wide
+_FEWEST_LOST = 10  # photons
+_NARROWEST_PSF_NM = 30.0
 _FEWEST_IN_AN_ARRAY = 5  # detectors
 _HARMLESS_OSCILLATION = 0.03  # of the whole signal
 _PIXEL_BEAT = 0.2  # of the pixel rate; the sample's own detail spreads a stepping beam's peak
@@ -38,6 +45,7 @@ def about_photons(scan: Scan, plan: Plan, data: xr.Dataset) -> Iterator[str]:
     """Warn of all that the first pass over the photons shows."""
     yield from mirrored_lines(scan, data)
     if scan.images is None:
+        yield from _count_losses(scan, plan, data)
         yield from _exposure(data)
     if "correlation" in data and not scan.native_bin_ps:
         yield from _crosstalk(scan, plan.gate_ns, data)
@@ -62,8 +70,52 @@ def about_shifts(result: xr.Dataset, *, is_given: bool) -> Iterator[str]:
         )
 
 
-def about_contrast(scan: Scan, plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterator[str]:
-    """Warn of a steady sample, a hum, and a flickering laser."""
+def about_contrast(
+    scan: Scan, plan: Plan, result: xr.Dataset, blinking: Blinking, causes: Causes
+) -> Iterator[str]:
+    """Warn of a non-blinking sample, and of all that correlates beside blinking."""
+    periodic = list(_oscillations(scan, plan, result, blinking))
+    yield from periodic
+    harmless = max(SIGNIFICANT * blinking.error, _HARMLESS_CHANGE * blinking.signal)
+    if blinking.change > harmless and "unlike_share" not in result.attrs:
+        yield (
+            "The sample drifts or bleaches from one frame to the next, which can fake up to "
+            f"{min(blinking.change / abs(blinking.signal), 1):.0%} of the signal. The verdict "
+            "allows for that, but the image does not. Take smaller frames, or lower the power."
+        )
+    # An oscillation has the pattern of one of these too, and is already named more exactly.
+    is_explained = periodic and not (causes.artefact and blinking.significance > SIGNIFICANT)
+    for name, share in {} if is_explained else causes.faults.items():
+        part = "all" if name == causes.artefact else f"about {min(share.value, 1):.0%}"
+        if name == MOTION:
+            yield Fault(
+                f"Vibration of the stage or the beam, by at least {causes.motion:.2g} "
+                f"{length_unit(result)} rms, gives {part} of the correlation. It draws rings around "
+                "points and double lines along filaments. Float the table, and stop fans and pumps."
+            )
+        else:
+            yield Fault(
+                f"Distant detectors share {part} of the correlation, which points to laser noise "
+                "rather than to blinking. Check the laser on a non-blinking sample."
+            )
+    if result.attrs["slow_blinking"]:
+        yield (
+            f"The blinking is too slow for the dwell time of {scan.dwell_ms:.3g} ms, or single "
+            "emitters bleach: whole pixels flicker. That makes stripes, and spoils the shifts and "
+            "the PSF. Take a dye that blinks within microseconds, or a much longer dwell."
+        )
+    if not blinking.found:
+        yield (
+            "No significant blinking: the sample is steady or too dim, and any pattern in the "
+            "correlation is noise or artefact. Check the buffer and power, or take more repeats."
+        )
+    elif "sofism" in result and image_snr(result) < 1:
+        cure = "Use order 2" if plan.order == 3 else "Raise the power or the repeats"
+        yield f"The sample blinks, but single pixels of the image are mostly noise. {cure}."
+
+
+def _oscillations(scan: Scan, plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterator[str]:
+    """Warn of oscillations of the intensity and of the beam."""
     false = abs(blinking.hum.signal)
     if plan.beam == "swept" and abs(1e-6 * blinking.hum.hz * pixel_us(scan) - 1) < _PIXEL_BEAT:
         yield (
@@ -84,13 +136,6 @@ def about_contrast(scan: Scan, plan: Plan, result: xr.Dataset, blinking: Blinkin
             f"errors, {min(false / abs(blinking.signal), 1):.0%} of the whole. Remove its source, "
             "or raise highpass_hz above it."
         )
-    harmless = max(SIGNIFICANT * blinking.error, _HARMLESS_CHANGE * blinking.signal)
-    if blinking.change > harmless and "unlike_share" not in result.attrs:
-        yield (
-            "The sample drifts or bleaches from one frame to the next, which can fake up to "
-            f"{min(blinking.change / abs(blinking.signal), 1):.0%} of the signal. The verdict "
-            "allows for that, but the image does not. Take smaller frames, or lower the power."
-        )
     if "wobble" in result:
         unit = result["wobble"].units
         swing = result["wobble"].where(result["wobble_significance"] > GALVO_SIGNIFICANT, 0)
@@ -100,19 +145,6 @@ def about_contrast(scan: Scan, plan: Plan, result: xr.Dataset, blinking: Blinkin
                 f"{float(swing.idxmax()):.0f} Hz passes the filter, and fakes contrast on the "
                 "flanks of features. Remove its source, or raise highpass_hz or trim_start_us."
             )
-    if blinking.common and blinking.has_signal:
-        yield Fault(
-            "Distant detectors correlate as strongly as neighbours do, which points to laser noise "
-            "rather than to blinking. Check the laser on a steady sample."
-        )
-    if not blinking.found:
-        yield (
-            "No significant blinking: the sample is steady or too dim, and any pattern in the "
-            "correlation is noise or artefact. Check the buffer and power, or take more repeats."
-        )
-    elif "sofism" in result and image_snr(result) < 1:
-        cure = "Use order 2" if plan.order == 3 else "Raise the power or the repeats"
-        yield f"The sample blinks, but single pixels of the image are mostly noise. {cure}."
 
 
 def _crosstalk(scan: Scan, gate_ns: float, data: xr.Dataset) -> Iterator[str]:
@@ -141,6 +173,42 @@ def _crosstalk(scan: Scan, gate_ns: float, data: xr.Dataset) -> Iterator[str]:
         yield Fault(
             f"Crosstalk is wider than the gate of {gate_ns:g} ns: photons bunch out to about "
             f"{gate_ns + excess[-1] + _WINDOW_NS:.0f} ns. Raise gate_ns to that."
+        )
+
+
+def _count_losses(scan: Scan, plan: Plan, data: xr.Dataset) -> Iterator[str]:
+    """Warn if the gate and the dead time take so much that the images are not linear."""
+    timing, visits = timing_of(scan, plan), np.maximum(data["visits"].values, 1)
+    pixel_ps = timing.bins * timing.bin_ps / (scan.shape[1] if plan.beam == "swept" else 1)
+    counts, gated = data["counts"].values[data["used"].values], data["gated"].values
+    # n (n - 1) has no shot noise in it. It gives the counts that came while an element was dead.
+    missed = (counts * (counts - 1.0)).sum(0) * timing.dead_time_ps / (pixel_ps * visits)
+    sums = np.array([counts.sum(0), missed, data["counts"].values.sum(0) + gated, gated])
+    sums = ndimage.uniform_filter(sums, _PEAK_PX, axes=(1, 2), mode="nearest")
+    brightest = sums[0] >= _PEAK * sums[0].max()
+    kept, missed, arrived, dropped = sums[:, brightest].sum(1) + 1e-9
+    gate, dead = dropped / arrived, missed / kept
+    loss = 1 - (1 - gate) * (1 - min(dead, 1))
+    # A fluctuation loses twice what the mean does, on each of two detectors. Crosstalk does not.
+    in_sofism = 1 - (1 - gate) ** 4 * (1 if plan.dead_time_model == "full" else (1 - dead) ** 2)
+    data.attrs |= {"peak_count_loss": loss, "peak_sofism_loss": in_sofism}
+    if loss * kept > _FEWEST_LOST and loss > _LINEAR:
+        cure = "Lower the power, or under a pulsed laser give gate_ns = 0."
+        yield (
+            f"Count losses: the brightest features read {loss:.0%} low in the counts, and about "
+            f"{in_sofism:.0%} low in SOFISM. There the crosstalk gate discards {gate:.0%}, and "
+            f"dead time takes {min(dead, 1):.0%}; over the scan, the gate discards "
+            f"{data.gated_share:.0%}. {cure}"
+        )
+
+
+def about_psf(result: xr.Dataset) -> Iterator[str]:
+    """Warn of a stated width that no microscope has."""
+    psf = result["psf"]
+    if psf.source == "stated width" and psf.fwhm < _NARROWEST_PSF_NM:
+        yield (
+            f"psf_fwhm_nm = {psf.fwhm:.3g} is far narrower than any PSF, so the reweighted and "
+            f"restored images are wrong. If that is in µm, give {1e3 * psf.fwhm:.3g}."
         )
 
 

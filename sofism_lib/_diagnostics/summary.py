@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import xarray as xr
 
-from .._engine.hot_pixels import choose_detectors
+from .._engine.hot_pixels import arrange_detectors
 from .._engine.passes import count_photons
 from .._engine.plan import Timing, has_lines
-from .._support.labels import length_unit
+from .._support.labels import length_unit, steps
 from ..scan import Scan
 from ..settings import Settings
 from .cautions import mirrored_lines
@@ -29,7 +30,7 @@ def describe(scan: Scan) -> list[str]:
         ("counts", f"{totals.sum():,.0f} in the dwells, before any gate or trim"),
         ("each", ", ".join(each)),
     ]
-    used, notes = choose_detectors(scan, counts, Settings())
+    _, used, notes = arrange_detectors(scan, counts, Settings())
     data = xr.Dataset({"counts": (("detector", "y", "x"), counts), "used": ("detector", used)})
     rows += [("note", note) for note in (*notes, *mirrored_lines(scan, data))]
     return [repr(scan), *(f"  {key:<10} {text}" for key, text in rows)]
@@ -46,6 +47,8 @@ def summary(result: xr.Dataset) -> list[str]:
     lines, unit = [], length_unit(result)
     if "verdict" in result.attrs:
         lines.append(f"Verdict: {result.verdict} ({result.significance:.1f} standard errors).")
+    if result.attrs.get("verdict_doubt"):
+        lines.append(f"Doubt: {result.verdict_doubt}")
     if result.attrs.get("part"):
         lines.append(f"This describes only {result.part} of the scan.")
     if "snr" in result.attrs:
@@ -65,6 +68,12 @@ def summary(result: xr.Dataset) -> list[str]:
         most = float((result["drift"] ** 2).sum("axis").max()) ** 0.5
         lines.append(f"Drift of up to {most:.3g} {unit} was corrected.")
     lines += result.attrs.get("notes", "").splitlines()
+    if result.attrs.get("gated_share"):
+        lines.append(
+            f"The crosstalk gate discarded {result.gated_share:.1%} of the photons. The brightest "
+            f"features read {result.peak_count_loss:.0%} low, and {result.peak_sofism_loss:.0%} low "
+            "in their correlation."
+        )
     used, counts = result["used"].values, result["counts"]
     total = f"{float(counts.isel(detector=used).sum()):,.0f} {counts.units}"
     return [*lines, f"{total} on {used.sum()} of {used.size} detectors."]
@@ -96,15 +105,30 @@ def _about_psf(result: xr.Dataset) -> str:
 def _about_noise(result: xr.Dataset) -> Iterator[str]:
     """Say how fine a detail stands above each image's noise, which more photons would improve."""
     widths = {"ISM": result.ism_resolution, "SOFISM": result.sofism_resolution}
-    unit = length_unit(result)
-    known = [f"{size:.3g} {unit} in {name}" for name, size in widths.items() if math.isfinite(size)]
+    unit, known = length_unit(result), []
+    for name, size in widths.items():
+        error = result.attrs.get(f"{name.lower()}_resolution_error", math.nan)
+        frc = result.get(f"{name.lower()}_frc")
+        has_signal = name == "ISM" or result.verdict == BLINKING
+        if frc is not None and frc.attrs.get("at_pixel_limit") and has_signal:
+            known.append(
+                f"{name} not measured, as the pixels limit it to {frc.resolution:.3g} {unit}"
+            )
+        elif math.isfinite(size):
+            known.append(f"{name} {size:.3g}{f' ± {error:.2g}' * math.isfinite(error)} {unit}")
     if not known:
         return
-    line = f"Noise: it hides stripes closer than {' and '.join(known)}, judged by where two halves"
-    line += " of the photons stop agreeing (ring correlation)."
+    line = f"FRC resolution: {'; '.join(known)}."
     if widths["SOFISM"] > _NO_FINER * widths["ISM"]:
         line += " SOFISM is sharper but noisier, so here it holds little or no finer detail."
-    yield f"{line} More photons lower this limit."
+    yield line
+    if "psf" in result:
+        # Neither finer detail than the noise allows can be seen, nor points closer than their width.
+        fwhm = {"ISM": result["psf"].fwhm, "SOFISM": result["psf"].fwhm / math.sqrt(result.order)}
+        shown = [name for name in widths if any(text.startswith(name) for text in known)]
+        least = 2 * steps(result).max()
+        each = [f"{np.nanmax([widths[n], fwhm[n], least]):.3g} {unit} for {n}" for n in shown]
+        yield f"As the resolution, quote the larger of FRC and FWHM: {', '.join(each)}."
 
 
 # --- Plain answers to the two questions that a lab asks of a scan. Each comes with its reasons.
@@ -140,6 +164,8 @@ def believable(result: xr.Dataset) -> Answer:
     reason = f"The sample blinks, and features have a signal-to-noise ratio of {snr:.1f} per pixel."
     if result.attrs.get("instrument_faults"):
         return "Doubt the SOFISM image.", [reason, "The faults above may have changed it."]
+    if result.attrs.get("verdict_doubt"):
+        return "Believe the SOFISM image only after a control.", [reason, result.verdict_doubt]
     if not snr >= _CLEAR_SNR:
         return "Believe the SOFISM image's broad features, but not its single pixels.", [reason]
     return "The SOFISM image can be believed.", [reason]

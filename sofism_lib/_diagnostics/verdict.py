@@ -9,23 +9,19 @@ from numpy.typing import NDArray
 from .._engine.curves import FEWEST_BLOCKS
 from .._engine.plan import ROUNDING, frames_in_each, is_continuous
 from .._support.errors import InputError
-from .._support.labels import in_order, lattice
+from .._support.labels import in_order
 from ..imaging.otsu_mask import feature_mask
-from ..imaging.psf import spot_sigma
 from ..settings import PAPER_DELAY_US
 from .oscillations import OscillationPart, oscillation_part
 
 BLINKING, NO_BLINKING = "blinking", "no blinking"  # as results store the verdict
+LASER, MOTION = "laser noise", "motion"  # and an artefact
 SIGNIFICANT = 3.0  # standard errors
 # A triplet's blinking drowns in the noise of the later delays, so it gets a second, stricter test.
 _FAST_US, _FAST_SIGNIFICANT = 10.0, 6.0
 _UNCERTAINTY = 0.2  # an artefact changes from one pixel to the next, so its part is only this sure
 # Of the mean light's product: what a sweep's jitter of 2 nm, or a saturated detector, can fake.
 _JITTER_FLOOR = 1e-4
-_IN_LINE = 0.75  # pitches along x, within which a pair's signal does not feel the beam's motion
-_NEAR, _FAR = 0.25, 0.6  # quantiles of the distance between a pair's detectors
-_TELLING = 0.8  # far pairs must be due less than this share of the near ones' blinking
-_COMMON = 0.4  # the signal is common if it falls off by less than this share of what is due
 _TINY = 1e-300
 
 
@@ -35,7 +31,8 @@ class Blinking(NamedTuple):
     signal: float
     error: float
     hum: OscillationPart
-    common: bool  # far pairs correlate as well as near ones
+    delays: int  # how many were summed
+    artefact: bool  # a fault of the instrument explains all of the signal: see `causes`
     # Under a sweep: the most that a changing sample can have faked, and the error of the rest.
     change: float = 0.0
     error_without_change: float = 0.0
@@ -57,7 +54,7 @@ class Blinking(NamedTuple):
 
     @property
     def found(self) -> bool:
-        return self.significance > SIGNIFICANT and not self.common
+        return self.significance > SIGNIFICANT and not self.artefact
 
 
 def judge(result: xr.Dataset) -> dict[str, Any]:
@@ -120,9 +117,10 @@ def _summed_to(last_us: float, data: xr.Dataset) -> Blinking:
     delay_us, tested = data["delay"].values, _tested(last_us, data)
     hum = oscillation_part(data, delay_us[tested])
     blocks = data["correlation_blocks"].values[:, tested] @ hum.weights
-    # `correlate` keeps only the outcome of this test, and not the pairs' signals.
-    common = laser_noise(data) if "pair_signal" in data else data.attrs.get("laser_noise")
-    found = Blinking(float(blocks.mean()), _error_of_mean(blocks), hum, bool(common))
+    # Earlier releases stored only the verdict, which they overruled in the same way.
+    overruled = data.attrs.get("verdict") == NO_BLINKING and data.significance > SIGNIFICANT
+    artefact = bool(data.attrs.get("artefact", overruled))
+    found = Blinking(float(blocks.mean()), _error_of_mean(blocks), hum, int(tested.sum()), artefact)
     if not is_continuous(data):
         return found
     change = data["change_blocks"].values[:, tested] @ hum.weights
@@ -141,59 +139,6 @@ def _error_of_mean(blocks: NDArray[np.float64]) -> float:
     freedom = blocks.size - 1
     widen = 1 + (SIGNIFICANT**2 + 1) / (4 * freedom) + 12 / freedom**2
     return float(blocks.std(ddof=1) / np.sqrt(blocks.size) * widen)
-
-
-def laser_noise(result: xr.Dataset) -> bool | None:
-    """Return whether far pairs correlate as well as near ones, as under a flickering laser.
-
-    Far pairs see different emitters of an extended sample, so they share less of its blinking
-    than of its light. Among lone emitters the two cannot be told apart, and the answer is no.
-    It is None if the pairs' signals are too noisy to say.
-    """
-    if (positions := lattice(result)) is None:
-        return False
-    used, totals = result["used"].values, result["counts"].sum(["y", "x"]).values.astype(float)
-    if (sigma := spot_sigma(positions[used], totals[used])) is None:
-        return False
-    i = result.indexes["detector"].get_indexer(result["pair_first"])
-    j = result.indexes["detector"].get_indexer(result["pair_second"])
-    apart = np.hypot(*(positions[i] - positions[j]).T)
-    # What two detectors share of one emitter, with Gaussian PSFs that are alike.
-    blinking = totals[i] * totals[j] * np.exp(-((apart / sigma) ** 2) / 4)
-
-    def per_intensity(pairs: NDArray[np.bool_], values: NDArray[np.float64]) -> Any:
-        return values[pairs].sum(0) / max(result["pair_light"].values[pairs].sum(), _TINY)
-
-    fair = _across_the_scan_line(result, positions, positions[i] - positions[j])
-    if not fair.any():
-        return False
-    near = fair & (apart <= np.quantile(apart[fair], _NEAR))
-    far = fair & (apart >= np.quantile(apart[fair], _FAR))
-    signal = result["pair_signal"].values  # (pair, stretch)
-    due_share = per_intensity(far, blinking) / per_intensity(near, blinking)
-    due_fall = (1 - due_share) * per_intensity(near, signal)
-    fall = per_intensity(near, signal) - per_intensity(far, signal)
-    if not due_share < _TELLING:
-        return False
-    if fall.sum() < _COMMON * due_fall.sum() and _is_positive(due_fall - fall):
-        return True
-    return False if _is_positive(fall - _COMMON * due_fall) else None
-
-
-def _is_positive(parts: NDArray[np.float64]) -> bool:
-    return bool(parts.sum() > SIGNIFICANT * parts.std(ddof=1) * np.sqrt(parts.size))
-
-
-def _across_the_scan_line(
-    result: xr.Dataset, positions: NDArray[np.float64], offsets: NDArray[np.float64]
-) -> NDArray[np.bool_]:
-    """Mark the pairs that a sweep does not favour: it hands an emitter on to detectors along x."""
-    if not is_continuous(result):
-        return np.ones(len(offsets), bool)
-    used = result["used"].values
-    centred = positions[used] - positions[used].mean(0)
-    along = np.linalg.lstsq(centred, result["shift"].sel(axis="x").values[used])[0]
-    return abs(offsets @ along) < _IN_LINE * np.linalg.norm(along)
 
 
 def image_snr(result: xr.Dataset) -> float:

@@ -10,6 +10,8 @@ from scipy import ndimage
 from .._support.errors import Fault, InputError
 from ..scan import Scan
 from ..settings import Settings
+from . import instrument
+from .channel_order import in_measured_order
 
 Array = NDArray[Any]
 Marks = NDArray[np.bool_]
@@ -31,6 +33,30 @@ _BRIGHTEST_OVER_THE_NEXT = 2.5  # what a sound detector may reach where nothing 
 _FEWEST_KEPT = 0.75  # share of the elements that the spot must still go through
 
 
+def arrange_detectors(
+    scan: Scan, counts: Array, settings: Settings
+) -> tuple[Scan, Marks, list[str]]:
+    """Return the scan with its channels in their measured order, and then `choose_detectors`."""
+    known = instrument.for_scan(settings.calibration, scan)
+    scan, notes = in_measured_order(
+        scan if known is None else instrument.in_calibrated_order(scan, known), counts
+    )
+    if settings.detectors is not None and scan.layout.positions is None:
+        notes = []  # the user has chosen among the arrays
+    used, more = choose_detectors(scan, counts, settings)
+    if known is not None and (notes or more):
+        more.append(
+            Fault(f"So the detectors have changed since the calibration {settings.calibration}.")
+        )
+    return scan, used, notes + more
+
+
+def faulty_detectors(scan: Scan, counts: Array) -> dict[str, Marks]:
+    """Mark the "hot" and the "dead" detectors, given counts (detector, y, x)."""
+    dead = _find_dead(counts)
+    return {"hot": _find_hot(scan, counts, dead), "dead": dead}
+
+
 def choose_detectors(scan: Scan, counts: Array, settings: Settings) -> tuple[Marks, list[str]]:
     """Return which detectors to use, given counts (detector, y, x), and notes on the choice."""
     ids = np.array(scan.layout.ids)
@@ -45,13 +71,13 @@ def choose_detectors(scan: Scan, counts: Array, settings: Settings) -> tuple[Mar
         used = np.isin(ids, settings.detectors)
     else:
         used = ~np.isin(ids, scan.layout.corners)
-        dead = _find_dead(counts)
-        faults = {"hot": _find_hot(scan, counts, dead), "dead": dead}
-        for fault, found in faults.items():
+        if (known := instrument.for_scan(settings.calibration, scan)) is not None:
+            used &= ~(known["hot"] | known["dead"]).values
+        for fault, found in faulty_detectors(scan, counts).items():
             if (found & used).any():
                 note = f"Left out as {fault}: detector {_list(ids[found & used])}."
                 # A hot pixel or two are usual in a sound array.
-                notes.append(Fault(note) if found is dead else note)
+                notes.append(Fault(note) if fault == "dead" else note)
             used &= ~found
     used &= ~np.isin(ids, settings.exclude)
     if not used.any():

@@ -12,17 +12,26 @@ from numpy.typing import NDArray
 from .._support.errors import InputError
 from .._support.workers import one_blas_thread
 from ..scan import Scan
+from . import instrument
+from .channel_order import order_of
 from .continuous.line_curves import correlate_lines
 from .continuous.line_images import gather_lines, line_pairs, line_sums
 from .continuous.lines import count_lines, laid_out
 from .curves import CURVE_UNITS, normalised_curves
 from .dwell_correlation import Weights, from_zero
-from .hot_pixels import central_detector, choose_detectors
+from .hot_pixels import arrange_detectors, central_detector, choose_detectors
 from .image_sums import Array, Marks, Setup, Sums
 from .interpolation import in_pixels, tuples
 from .photons import PhotonCache
 from .plan import Plan, Timing, has_lines, timing_of
-from .step_scanning import correlate_dwells, count_dwells, dwell_pairs, dwell_sums, gather_dwells
+from .step_scanning import (
+    correlate_dwells,
+    count_dwells,
+    dwell_pairs,
+    dwell_sums,
+    gather_dwells,
+    sampled_pair_sums,
+)
 
 
 def survey(
@@ -35,22 +44,23 @@ def survey(
     scan = laid_out(scan, plan)
     if scan.images is not None:
         data = xr.Dataset({"counts": (("detector", "y", "x"), scan.images)}, scan.coords)
-        used, notes = choose_detectors(scan, scan.images, plan)
+        scan, used, notes = arrange_detectors(scan, scan.images, plan)
     elif plan.beam == "swept":
         timing = timing_of(scan, plan)
-        counts = count_photons(scan, timing)
-        used, notes = choose_detectors(scan, counts, plan)
+        counts, gated = count_lines(scan, timing)
+        scan, used, notes = arrange_detectors(scan, counts, plan)
         data, more = correlate_lines(scan, timing, counts, used, mask)
-        notes += more
+        data["gated"], notes = (("y", "x"), gated), notes + more
     else:
         # Hot pixels show only in the counts. Guessing them from the first repeat saves a pass.
         timing, first = timing_of(scan, plan), scan.first_repeat()
         counts = count_photons(first, timing)
         guess, _ = choose_detectors(first, counts, plan)
         data = correlate_dwells(scan, timing, guess, mask, cache)
-        used, notes = choose_detectors(scan, data["counts"].values, plan)
+        scan, used, notes = arrange_detectors(scan, data["counts"].values, plan)
         if (used != guess).any():
             data = correlate_dwells(scan, timing, used, mask, cache)
+    data = data.assign_coords(scan.coords)  # the elements may have changed places
     if not data["counts"].values[used].any():
         raise InputError(
             f"{scan.name}: the used detectors hold no photons inside the dwells. Check the "
@@ -66,15 +76,25 @@ def survey(
     data["visits"] = (("y", "x"), scan.visits.astype(np.int32), {"long_name": "usable dwells"})
     if "autocorrelation" in data:
         pixel_bins = timing.bins // scan.shape[1] if plan.beam == "swept" else timing.bins
+        if (known := instrument.for_scan(plan.calibration, scan)) is not None:
+            rates = data["counts"].values[used].sum(0) / np.maximum(scan.visits, 1) / pixel_bins
+            echoes = instrument.afterpulse_curve(known, timing.bin_us, timing.delays)
+            for name in ("autocorrelation", "autocorrelation_blocks"):
+                data[name].values -= echoes * (rates if mask is None else rates[mask]).sum()
         data.update(normalised_curves(data, timing, pixel_bins, mask, scan.is_point))
     centre = central_detector(scan, data["counts"].values, used)
     data.attrs = plan.as_attrs() | {"centre": centre, "repeats": scan.repeats}
+    data.attrs["channel_order"] = order_of(scan)
+    if "gated" in data:
+        gated = int(data["gated"].sum())
+        data["gated"].attrs["units"] = "photons"
+        data.attrs["gated_share"] = gated / (gated + int(data["counts"].sum()))
     return data, notes
 
 
 def count_photons(scan: Scan, timing: Timing) -> NDArray[np.int64]:
     """Return the photons in the bins as (detector, y, x), summed over repeats."""
-    return count_lines(scan, timing) if has_lines(scan) else count_dwells(scan, timing)
+    return count_lines(scan, timing)[0] if has_lines(scan) else count_dwells(scan, timing)
 
 
 def pair_images(
@@ -93,6 +113,23 @@ def pair_images(
             "apply. Take groups of frames with scan.part(repeats=...)."
         )
     return line_pairs(scan, timing, used, counts[used], bounds)
+
+
+def summed_pairs(
+    scan: Scan, plan: Plan, data: xr.Dataset, last: int, share: float, cache: PhotonCache
+) -> tuple[Array, Array]:
+    """Return each pair's correlation summed to `last` bins (pixel, pair), and each pixel's dwells.
+
+    A step scan is read only in about that `share` of its blocks.
+    """
+    scan, used = laid_out(scan, plan), data["used"].values
+    timing = timing_of(scan, plan)
+    if plan.beam == "swept":
+        sums = line_pairs(scan, timing, used, data["counts"].values[used], np.array([1, last + 1]))
+        return sums.reshape(scan.visits.size, -1), scan.visits.ravel()
+    sums, dwells = sampled_pair_sums(scan, timing, used, last, share, cache)
+    sums /= np.maximum(dwells, 1)[:, None]
+    return sums, dwells
 
 
 class Delays(NamedTuple):

@@ -22,11 +22,13 @@ class Binned(NamedTuple):
     first: NDArray[np.int64]  # (dwell + 1,): where each dwell's photons begin
     gain: NDArray[np.float64]  # (dwell, used detector): the dead-time factor
     counts: NDArray[np.int64]  # (dwell, detector): photons, of unused detectors too
+    gated: NDArray[np.int64]  # (dwell,): photons that the gate dropped
 
     def part(self, dwells: slice) -> "Binned":
         """Return a run of the dwells, without copying."""
         first = self.first[dwells.start : dwells.stop + 1]
-        return self._replace(first=first, gain=self.gain[dwells], counts=self.counts[dwells])
+        own = {name: getattr(self, name)[dwells] for name in ("gain", "counts", "gated")}
+        return self._replace(first=first, **own)
 
     def dense(self, dwell: int, bins: int) -> NDArray[np.int64]:
         """Return one dwell's counts as (bin, used detector)."""
@@ -48,9 +50,10 @@ def bin_photons(
     time, kept, first, counts = kernels.bin_dwells(
         photons.time_ps, detector, begin_ps, spans, timing.bin_ps, column, used.size
     )
-    counts = counts[:, : used.size]
+    counts, gated = counts[:, :-1], counts[:, -1]
     live = 1 - np.minimum(dead_share(counts[:, used], timing), MOST_LOAD)
-    return Binned(time, kept, first, np.ascontiguousarray(live**-timing.dead_time_power), counts)
+    gain = np.ascontiguousarray(live**-timing.dead_time_power)
+    return Binned(time, kept, first, gain, counts, gated)
 
 
 def dead_share(counts: NDArray[Any], timing: Timing) -> NDArray[np.float64]:

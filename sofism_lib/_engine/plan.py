@@ -14,6 +14,7 @@ from .._support.labels import as_attrs, in_order, length_unit
 from ..optics.radial_psf import STATED_SOURCES
 from ..scan import Scan
 from ..settings import FILTER_WIDTH_HZ, METHODS, Settings
+from . import instrument
 
 ROUNDING = 1e-6  # of a bin: a time that misses a whole number of bins by less is that number
 _NEGLIGIBLE = 1e-10  # the filter leaves alone the modes that it would change by less
@@ -104,6 +105,8 @@ def settle(scan: Scan, settings: Settings | None = None, **changes: Any) -> Plan
     if asked.max_delay_us != "auto":
         defaults["delay_weights"] = "flat"
     plan = Plan(**defaults | asked.model_dump(exclude_none=True), asked=asked)
+    if asked.calibration:
+        plan = _calibrated(scan, plan)
     if scan.native_bin_ps:
         plan = _in_native_bins(scan, plan)
     if scan.is_point or scan.images is not None:
@@ -143,6 +146,18 @@ def frames_in_each(data: xr.Dataset) -> NDArray[Any]:
     if is_continuous(data) and "pooled" in data:
         return in_order(data["pooled"]).values
     return np.ones(data.sizes["repeat"], np.int64)
+
+
+def _calibrated(scan: Scan, plan: Plan) -> Plan:
+    """Take from the calibration each setting that the user has not given."""
+    if (found := instrument.for_scan(plan.calibration, scan)) is None:
+        note = (
+            f"The calibration {plan.calibration} is of other detectors than this scan's "
+            f"{len(scan.layout.ids)}, so it was not used. Calibrate this array."
+        )
+        return plan.replace(notes=(*plan.notes, note))
+    own = instrument.settings_from(found)
+    return plan.replace(**{k: v for k, v in own.items() if k not in plan.asked.model_fields_set})
 
 
 def _for_the_beam(scan: Scan, plan: Plan) -> Plan:
@@ -203,7 +218,8 @@ def _in_native_bins(scan: Scan, plan: Plan) -> Plan:
                 f"of {native_us:g} µs. Give a multiple of that."
             )
     if plan.gate_ns:
-        changes["notes"] = ("The data came binned in time, so the crosstalk gate cannot apply.",)
+        note = "The data came binned in time, so the crosstalk gate cannot apply."
+        changes["notes"] = (*plan.notes, note)
     return plan.replace(**changes)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._kernels.pair_sums import TIME_BLOCKS
 from .._support.errors import InputError
-from .._support.workers import batches, ordered_map
+from .._support.workers import batches, evenly, ordered_map
 from ..scan import Block, Scan
 from .curves import GROUPS, labelled_curves
 from .dwell_correlation import (
@@ -30,6 +30,7 @@ Result = TypeVar("Result")
 
 _BATCH = 64  # dwells whose pair values stay in the processor's cache together
 _CACHED_DELAYS = 3200  # the same for dwells times delays
+_FEWEST_SAMPLED = 8  # blocks, so that they lie all over the image
 _ISM, _SOFISM = 0, 1
 
 
@@ -59,11 +60,11 @@ def _count_block(timing: Timing, used: Marks, block: Block) -> Array:
 
 def _correlate_block(
     timing: Timing, used: Marks, keep: bool, block: Block
-) -> tuple[Array, Array, Binned | None]:
-    """Return a block's counts (dwell, detector), curves (dwell, 2, delay) and photons."""
+) -> tuple[Array, Array, Array, Binned | None]:
+    """Return a block's counts (dwell, detector), losses, curves (dwell, 2, delay) and photons."""
     binned = bin_photons(block.load(), block.start_ps, timing, used)
     photons = packed(binned, timing.bins) if keep else None
-    return binned.counts, total_curves(binned, timing), photons
+    return binned.counts, binned.gated, total_curves(binned, timing), photons
 
 
 def correlate_dwells(
@@ -74,6 +75,7 @@ def correlate_dwells(
     inside = np.ones(pixels) if mask is None else mask.ravel().astype(float)
     weight = inside / np.maximum(scan.visits.ravel(), 1)
     counts, most = np.zeros((pixels, used.size), np.int64), np.zeros(used.size)
+    gated = np.zeros(pixels, np.int64)
     frames = np.full((scan.repeats, pixels), np.nan, np.float32)
     by_group, group_counts = np.zeros((GROUPS, 2, lags)), np.zeros(GROUPS)
     of_repeats = np.zeros((0 if scan.is_point else scan.repeats, lags))
@@ -83,11 +85,12 @@ def correlate_dwells(
         cache.clear()
     work = partial(_correlate_block, timing, used, bool(cache and cache.wanted))
     results = ordered_map(work, scan.blocks, "correlating")
-    for block, (found, curves, photons) in zip(scan.blocks, results, strict=True):
+    for block, (found, lost, curves, photons) in zip(scan.blocks, results, strict=True):
         if cache and photons:
             cache.add(photons)
         intensity = found[:, used].sum(1)
         _add_rows(counts, block.pixel, found)
+        _add_rows(gated, block.pixel, lost)
         frames[block.repeat, block.pixel] = intensity
         most = np.maximum(most, found.max(0))
         group = _groups(block, pixels)
@@ -104,6 +107,7 @@ def correlate_dwells(
     data = xr.Dataset(
         {
             "counts": (("detector", "y", "x"), counts.T.reshape(-1, *scan.shape)),
+            "gated": (("y", "x"), gated.reshape(scan.shape)),
             "frames": (("repeat", "y", "x"), frames.reshape(-1, *scan.shape), {"units": "photons"}),
             "peak_dead_share": ("detector", dead_share(most, timing)),
         },
@@ -219,6 +223,33 @@ def _block_sums(setup: Setup, lasts: Sequence[int], item: tuple[Block, Array]) -
             sums, _ = pair_sums(binned.part(part), setup.timing, Weights(last, even_blocks=True))
             strip.add(sums, block.pixel[part], scale[part], moves, n)
     return strip
+
+
+# --- Each pair's sum over delays, in some of the blocks.
+
+
+def sampled_pair_sums(
+    scan: Scan, timing: Timing, used: Marks, last: int, share: float, cache: PhotonCache
+) -> tuple[Array, Array]:
+    """Return the sums to `last` bins (pixel, pair), added over their dwells; and those dwells."""
+    count = max(int(np.ceil(share * len(scan.blocks))), _FEWEST_SAMPLED)
+    chosen = [(block, cache.get(n)) for n, block in evenly(list(enumerate(scan.blocks)), count)]
+    sums = np.zeros((scan.visits.size, used.sum() * (used.sum() - 1) // 2), np.float32)
+    dwells = np.zeros(scan.visits.size)
+    work = partial(_block_pair_sums, timing._replace(zero_weight=0.0), used, Weights(last))
+    for (block, _), found in zip(chosen, ordered_map(work, chosen, "causes"), strict=True):
+        sums[block.pixel] += found  # a block is of one repeat, and so holds no pixel twice
+        dwells[block.pixel] += 1
+    return sums, dwells
+
+
+def _block_pair_sums(
+    timing: Timing, used: Marks, weights: Weights, item: tuple[Block, Binned | None]
+) -> Array:
+    binned = unpacked(item[1], item[0], timing, used)
+    parts = batches(len(binned.gain), _BATCH)
+    sums = [pair_sums(binned.part(part), timing, weights)[0] for part in parts]
+    return np.concatenate([np.einsum("dpk->dp", one) for one in sums], dtype=np.float32)
 
 
 # --- Each pair's own image, at each delay.

@@ -68,6 +68,8 @@ def _blinking_times(result: xr.Dataset) -> Row:
     doubts = [f"In the fit, {fit.problem}"] if fit.problem else []
     if result.attrs.get("instrument_faults"):
         doubts.append("An instrument fault may distort the curve: see the warnings.")
+    if result.attrs.get("verdict_doubt"):
+        doubts.append(result.verdict_doubt)
     cells = {name: f"{number:.4g}" for name, number in zip(TIMES, numbers, strict=False)}
     return cells | {"time_doubt": " ".join(doubts)}
 

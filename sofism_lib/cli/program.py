@@ -25,6 +25,7 @@ _IMAGE_ONLY = (
     *("shifts_from", "shift_method", "correct_drift", "order", "delay_weights", "target_snr"),
     *("bead", "psf_fwhm_nm", "epsilon", "reweighting", "restore"),
 )
+_FOR_CALIBRATING = {"beam", "lag_us", "trim_start_us", "trim_end_us", "exclude", "detectors"}
 FAILED_SCAN = 1
 
 
@@ -108,6 +109,31 @@ def correlate(**values: Any) -> None:
     Writes result.nc and overview.png, and G(τ) for PyCorrFit as g_cross.csv and g_auto.csv.
     """
     _analyse(values, images=False)
+
+
+@click.command()
+@flags.paths
+@flags.output()
+@click.option("--bead-nm", type=float, default=0, help="The beads' diameter, to take off the PSF.")
+@flags.fields(ReadOptions)
+@flags.fields(Settings, leave_out=tuple(set(Settings.model_fields) - _FOR_CALIBRATING))
+@flags.threads
+def calibrate(**values: Any) -> None:
+    """Measure the instrument on a scan of beads.
+
+    Writes calibration.nc and calibration.png, with the shifts, the channels' order, the PSF, hot
+    and dead elements, dead time, crosstalk and afterpulsing. Use them with --calibration DIR.
+    """
+    from ..plot.calibration_page import calibration_summary
+
+    settings = Settings(**flags.given(Settings, values))
+    with _workers(values | {"scheduler": None}):
+        scan = sf.read(values["paths"], **flags.given(ReadOptions, values))
+        found = sf.calibrate(scan, values["output"], settings, bead_nm=values["bead_nm"])
+    click.echo("\n".join(calibration_summary(found)))
+    if scan.simulated:
+        click.echo("From simulated photons.")
+    click.echo(f"Wrote {values['output'] / 'calibration.nc'}")
 
 
 @click.command()
@@ -211,7 +237,7 @@ INTERRUPTED = 130  # as a shell gives after Ctrl-C
 
 
 @click.group(
-    commands=[reconstruct, batch, correlate, info, simulate, run, reproduce, lab],
+    commands=[reconstruct, batch, correlate, calibrate, info, simulate, run, reproduce, lab],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(sf.__version__, prog_name="sofism")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._engine.continuous.lines import laid_out
 from .._engine.curves import CURVE_UNITS, bounds_between, edges_in
-from .._engine.hot_pixels import choose_detectors
+from .._engine.hot_pixels import arrange_detectors
 from .._engine.interpolation import tuples
 from .._engine.passes import count_photons, pair_images
 from .._engine.plan import Plan, Timing, settle, timing_of
@@ -123,7 +123,7 @@ def _detectors(scan: Scan, plan: Plan, timing: Timing) -> tuple[Array, Array]:
     counts: Array = np.zeros(0)
     if plan.detectors is None or plan.beam == "swept":
         counts = count_photons(scan, timing)
-    used, notes = choose_detectors(scan, counts, plan)
+    _, used, notes = arrange_detectors(scan, counts, plan)
     if used.sum() < 2:
         raise InputError(
             f"{scan.name}: one detector alone cannot give cross-correlations. Use correlate for "

@@ -14,12 +14,19 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage, sparse
 
 from .._engine.interpolation import in_pixels, move
+from .._engine.registration import SMALLEST
 from .._support.errors import InputError
 from .._support.labels import finite_pixels, in_order, length_unit, ordered_like, steps, warn
 from .._support.workers import one_blas_thread, with_progress
 from ..optics.radial_psf import FWHM_PER_SIGMA, STATED_SOURCES
-from .psf import FEWEST_DETECTORS, aligned_counts, focus_shares, measure_psf
-from .registration import SMALLEST
+from .psf import (
+    FEWEST_DETECTORS,
+    aligned_counts,
+    focus_shares,
+    measure_psf,
+    overfills_the_array,
+    second_derivatives,
+)
 
 # --- Fit a sample in focus, and layers of haze, to counts and correlations. Lengths are in pixels.
 #
@@ -305,6 +312,8 @@ _CLEAR = 4.0  # standard errors, by which the correlations must differ from the 
 _UNLIKE = 1.5  # and the factor; emitters differ somewhat in brightness and focus
 _NON_BLINKING = 0.25  # of the usual correlation; a part with less does not blink
 _WORTH_A_WARNING = 0.05  # of the light in focus
+_EVEN, _BRIGHT = 0.25, 0.3  # of a point's curvature, and of the brightest pixel
+_MUCH_EVEN = 0.15  # of the light in focus
 
 
 class _Comparison(NamedTuple):
@@ -379,7 +388,31 @@ def restore(
             f"Part of the sample does not blink: about {non_blinking_share:.0%} of the light in "
             "focus. SOFISM lacks that part; the restored image keeps it, from the counts alone.",
         )
+    for note in _cautions(data, images["restored"], sigma):
+        _warn_once(restored, note)
     return restored.assign_attrs(found)
+
+
+def _cautions(data: xr.Dataset, restored: Array, sigma: float) -> Iterator[str]:
+    """Warn of the samples on which a deconvolution is known to invent structure."""
+    if overfills_the_array(data):
+        yield (
+            "The light covers the whole array almost evenly, so the sample is out of focus, or the "
+            "spot is too large for the array. Do not believe the deconvolved image or a PSF from "
+            "this scan: a hollow ring can become a solid spot. Focus, and scan again."
+        )
+    step, ism = steps(data), aligned_counts(data, data["shift"]).sum(0)
+    level = ndimage.gaussian_filter(ism, sigma / step, mode="nearest")
+    logarithm = np.log(np.maximum(level, _FLOOR * level.max()))
+    # Against that of a point, after the same smoothing.
+    curvature = 2 * sigma**2 * np.linalg.norm(second_derivatives(logarithm, step), axis=(2, 3))
+    even = restored[(curvature < _EVEN) & (level > _BRIGHT * level.max())].sum()
+    if even > _MUCH_EVEN * restored.sum():
+        yield (
+            "Part of the sample is evenly filled. There deconvolution can draw a rim that is a "
+            "third too bright, like a membrane, and mottle of 10 % or more, like filaments. "
+            "restored_error shows neither. Believe only the detail that ISM shows too."
+        )
 
 
 def _warn_once(result: xr.Dataset, note: str) -> None:
@@ -406,6 +439,8 @@ def _why_no_psf(data: xr.Dataset) -> str:
         return (
             f"which shows only on {FEWEST_DETECTORS} or more detectors, and this scan has {count}"
         )
+    if data.attrs.get("slow_blinking"):
+        return "which slow blinking hides"
     if not data["shift"].values.any():
         return "which follows from the shifts, and this scan is too dim or too even to show them"
     return "and the light on the detectors forms no spot"

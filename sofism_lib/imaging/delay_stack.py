@@ -22,7 +22,7 @@ from ..scan import Scan
 # Each pool costs a pass over the photons, and exponentials are too smooth to need finer ones.
 _POOL_RATIO = 2.5
 _TIME_RATIO = 1.1  # between tabulated times; a parabola through three is then exact enough
-_KEPT = ("scan_name", "simulated", "verdict", "significance", "instrument_faults")
+_KEPT = ("scan_name", "simulated", "verdict", "instrument_faults")
 _US = {"units": "µs"}
 
 

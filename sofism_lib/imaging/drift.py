@@ -10,8 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .._engine.plan import frames_in_each
-from .._support.labels import AXES, in_order, length_unit, steps
-from .registration import (
+from .._engine.registration import (
     SIGNIFICANT,
     SMALLEST,
     Array,
@@ -22,6 +21,7 @@ from .registration import (
     shrunk,
     whole_shifts,
 )
+from .._support.labels import AXES, in_order, length_unit, steps
 
 _TOGETHER = 10  # pools aligned at once, so that memory does not grow with their number
 _LEAST_COVER = 0.5  # of the field; the rest of a repeat is made up from its nearest pixels

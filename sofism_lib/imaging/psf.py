@@ -1,5 +1,7 @@
 """Estimate the ISM point-spread function from a bead, or from the detectors' counts."""
 
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +10,10 @@ from scipy import ndimage
 
 from .._engine.interpolation import in_pixels, move
 from .._engine.plan import is_continuous
+from .._engine.registration import Array, brightest_part, filled
 from .._support.errors import InputError
 from .._support.labels import finite_pixels, in_order, lattice, length_unit, steps
 from ..optics.radial_psf import FWHM_PER_SIGMA, RADII, REACH_FWHMS, gaussian_psf, radial_psf
-from .registration import Array, brightest_part, filled
 
 _BACKGROUND_QUANTILE = 0.1  # of a bead's image, most of which is dark
 _FEWEST_PIXELS = 9  # 3 × 3, to fit a spot's five numbers
@@ -113,6 +115,8 @@ def fingerprint_psf(data: xr.Dataset, shift: xr.DataArray) -> xr.DataArray | Non
         A Gaussian. None if there are fewer than five detectors, or if their counts form no spot.
     """
     data, shift = in_order(data, "detector", "y", "x"), in_order(shift, "detector", "axis")
+    if data.attrs.get("slow_blinking"):
+        return None
     used = data["used"].values
     totals = data["counts"].sum(["y", "x"]).values.astype(float)[used]
     places = shift.sel(detector=data["detector"]).values[used]
@@ -153,15 +157,26 @@ def spot_sigma(positions: Array, totals: Array) -> float | None:
 # The detectors' totals also hold haze and the spot's skirts, which make the PSF seem too wide.
 # Blinking and fine detail hold next to none of either.
 
-# What each way misses by when noise plays no part, as a share of the width: PSFs are not Gaussian,
-# and the last two take excitation and detection to be alike. See benchmarks/restoration.py.
+# What each way misses by when noise plays no part, as a share of the width: PSFs are not Gaussian.
+# See benchmarks/restoration.py.
 _MODEL_ERROR = {"blinking": 0.04, "fine detail": 0.08, "detector counts": 0.25}
+# The last two also give the PSF times the ratio of the excitation's width to the detection's.
+_RATIO_ERROR, _LARGEST_RATIO = 0.2, 1.55
+_OVERFILLED = 1.5  # the spot's σ over the array's rms radius; in focus it is about 0.8
+_DEFOCUS_ERROR = 0.5
+_SPOT_ERROR = 0.07
+_CLASH = 2.5  # standard errors between two widths, past which the counts' is dropped
+_NARROWER = 0.95  # a feature must be this much narrower than an estimate to overrule it
+_MOST_SPOTS, _SPOT_MISFIT, _SAME_WIDTH = 8, 0.04, 1.15
 _DETAIL_SIGMAS = 0.7  # the band-pass's blur, in the PSF's σ
 _FINEST_SIGMA_PX = 0.7  # a finer band-pass would not fit the pixels
 _ROUNDS = 3  # in which the band-pass follows the width that it gave
 _CLEAR_DETAIL = 5.0  # standard errors, from the scatter between the detectors
 _MANY = 1e6  # counts, so that `spot_sigma` takes shares for totals
 _FITTING_STEPS = 8
+_FEATURE_BLUR_PX, _EDGE_PX = 1.0, 3
+_FEATURE_LEVEL = 0.15  # of the brightest pixel
+_MOST_FAULT_SHARE = 0.15  # of the signal; vibration narrows the blinking's PSF by about half that
 
 
 class _Width(NamedTuple):
@@ -186,32 +201,89 @@ def measure_psf(data: xr.Dataset, shift: xr.DataArray) -> xr.DataArray | None:
     -------
     xarray.DataArray (radius,) or None
         A Gaussian, with the attributes `fwhm`, `fwhm_error` and `source`. That names what was
-        used: "blinking", "fine detail", both, or failing those "detector counts". None if there
-        are fewer than five detectors, or if their light forms no spot.
+        used: "blinking", "fine detail", both, "isolated spots", "narrowest feature", or failing
+        those "detector counts". None if there are fewer than five detectors, if their light forms
+        no spot, or if the sample blinks too slowly for its dwell time.
     """
     data, shift = in_order(data, "detector", "y", "x"), in_order(shift, "detector", "axis")
     data = data.isel(detector=data["used"].values)
-    if data.sizes["detector"] < FEWEST_DETECTORS:
+    if data.sizes["detector"] < FEWEST_DETECTORS or data.attrs.get("slow_blinking"):
         return None
     places = shift.sel(detector=data["detector"].values).values
     if (positions := lattice(data)) is not None:
         places = scaled_lattice(positions, places)
 
-    blinks = data.attrs.get("verdict") == "blinking" and "pair_signal" in data
-    found = [_from_blinking(data, shift, places) if blinks else None]
-    found.append(_from_detail(data, shift, places))
-    widths = [width for width in found if width and width.error < _MODEL_ERROR["detector counts"]]
-    if not widths:
-        totals = data["counts"].values.sum((1, 2), dtype=float)
-        if not (sigma := spot_sigma(places, totals)):
-            return None
-        widths = [_Width(sigma, _MODEL_ERROR["detector counts"], "detector counts")]
+    def usable(width: _Width | None) -> _Width | None:
+        return width if width and width.error < _MODEL_ERROR["detector counts"] else None
 
-    sigmas, errors, sources = zip(*widths, strict=True)
-    weights = np.array(errors) ** -2.0
-    fwhm = FWHM_PER_SIGMA * float(np.average(sigmas, weights=weights))
-    psf = gaussian_psf(fwhm, length_unit(data), " and ".join(sources))
-    return psf.assign_attrs(fwhm_error=fwhm / np.sqrt(weights.sum()))
+    blinking = usable(_from_blinking(data, shift, places)) if _only_blinks(data) else None
+    counts = usable(_from_detail(data, shift, places))
+    if not (blinking or counts):
+        if not (sigma := spot_sigma(places, data["counts"].values.sum((1, 2), dtype=float))):
+            return None
+        counts = _Width(sigma, _MODEL_ERROR["detector counts"], "detector counts")
+    if blinking:
+        width = _joined(blinking, counts)
+    else:
+        assert counts is not None
+        unsure = counts._replace(error=np.hypot(counts.error, _RATIO_ERROR))
+        width = _from_spots(data, shift, counts.sigma) or unsure
+    if (most := narrowest_feature(data, shift)) < _NARROWER * width.sigma:
+        # The feature itself has some width, so the PSF may be narrower still.
+        width = _Width(most, max(width.error, 2 * _SPOT_ERROR), "narrowest feature")
+    if overfills_the_array(data):
+        width = width._replace(error=max(width.error, _DEFOCUS_ERROR))
+    psf = gaussian_psf(FWHM_PER_SIGMA * width.sigma, length_unit(data), width.source)
+    return psf.assign_attrs(fwhm_error=FWHM_PER_SIGMA * width.sigma * width.error)
+
+
+def overfills_the_array(data: xr.Dataset) -> bool:
+    """Tell whether the light lies almost evenly on the used detectors, as it does out of focus."""
+    if (positions := lattice(data)) is None or len(positions) < FEWEST_DETECTORS:
+        return False
+    sigma = spot_sigma(positions, data["counts"].values.sum((1, 2), dtype=float))
+    return sigma is None or sigma > _OVERFILLED * float(np.sqrt(positions.var(0).sum()))
+
+
+def _only_blinks(data: xr.Dataset) -> bool:
+    """Tell whether the pairs' signals are those of blinking, with no large fault mixed in."""
+    blinks = data.attrs.get("verdict") == "blinking" and "pair_signal" in data
+    return blinks and data.attrs.get("fault_share", 0) < _MOST_FAULT_SHARE
+
+
+def _joined(blinking: _Width, counts: _Width | None) -> _Width:
+    """Weight two widths by their errors if they agree, which shows that the beams are alike."""
+    if not counts:
+        return blinking
+    if abs(np.log(counts.sigma / blinking.sigma)) > _CLASH * np.hypot(blinking.error, counts.error):
+        return blinking
+    share = blinking.error**2 / (blinking.error**2 + counts.error**2)
+    sigma = (1 - share) * blinking.sigma + share * counts.sigma
+    error = np.hypot((1 - share) * blinking.error, share * np.hypot(counts.error, _RATIO_ERROR))
+    return _Width(sigma, float(error), f"{blinking.source} and {counts.source}")
+
+
+def _from_spots(data: xr.Dataset, shift: xr.DataArray, guess: float) -> _Width | None:
+    """Measure the narrowest of the round spots that stand alone, if they can be points."""
+    ism = data["visits"].copy(data=aligned_counts(data, shift).sum(0))
+    reach = np.ceil(_LARGEST_RATIO * 2 * guess / steps(data)).astype(int) + 1
+    smooth = ndimage.gaussian_filter(ism.values, 1)
+    peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, 2 * reach + 1)) & (smooth > 0))
+    sigmas = []
+    for peak in peaks[np.argsort(-smooth[*peaks.T])][:_MOST_SPOTS]:
+        around = ism[*(slice(max(n - r, 0), n + r + 1) for n, r in zip(peak, reach, strict=True))]
+        with suppress(InputError):
+            spot, distance, counts = _fit_spot(around)
+            misfit = counts - spot.background - spot.above_background(distance)
+            if misfit.std() < _SPOT_MISFIT * spot.height and spot.background < spot.height:
+                sigmas.append(abs(spot.sigma))
+    if not (sigmas := [one for one in sigmas if 1 / _LARGEST_RATIO < one / guess < _LARGEST_RATIO]):
+        return None
+    sigma = float(np.median([one for one in sigmas if one < _SAME_WIDTH * min(sigmas)]))
+    # Spots that are wider than the counts suggest may be large beads, and not points.
+    return _Width(
+        sigma, float(np.hypot(_SPOT_ERROR, max(1 - guess / sigma, 0) / 2)), "isolated spots"
+    )
 
 
 def _jackknifed(sigma: float | None, without_one: list[float | None], source: str) -> _Width | None:
@@ -309,3 +381,42 @@ def focus_shares(images: Array, sigma_px: Array) -> Array | None:
         share = shared / np.maximum(1 - share, 0.5)
         share /= share.sum()
     return np.asarray(share)
+
+
+def narrowest_feature(data: xr.Dataset, shift: xr.DataArray) -> float:
+    """Return a σ that the PSF's cannot pass, in the unit of y and x; infinite if none shows.
+
+    Whatever the sample, the logarithm of its image curves down no faster than the PSF's does.
+    """
+    used = data["used"].values
+    ism, step = aligned_counts(data, shift)[used].sum(0), steps(data)
+    part = brightest_part(ism)
+    ism, counts = ism[part], data["counts"].values[used].sum(0)[part]
+    if min(ism.shape) <= 2 * _EDGE_PX:
+        return np.inf
+    blur = _FEATURE_BLUR_PX * step.max()
+    smooth = partial(ndimage.gaussian_filter, sigma=blur / step, mode="nearest")
+    level = np.maximum(smooth(ism), 1e-9 * abs(ism).max() + 1e-30)
+    slope = np.stack(np.gradient(np.log(level), *step), -1)
+
+    second = partial(second_derivatives, step=step)
+    curvature, across = (one[..., 0] for one in np.linalg.eigh(second(np.log(level))))
+    # A chessboard of the pixels has no sample in it, but all of the noise, blinking's included.
+    signs = 1 - 2 * (np.indices(ism.shape).sum(0) % 2)
+    wiggle = second(smooth(counts * signs))[..., [0, 1], [0, 1]]
+    bright = level > _FEATURE_LEVEL * level.max()
+    noise = np.sqrt((wiggle[bright] ** 2).mean(-1).sum() / level[bright].sum() / level)
+    on_ridge = abs((slope * across).sum(-1)) < -curvature * step.max() / 2
+    tried = np.pad((bright & on_ridge)[_EDGE_PX:-_EDGE_PX, _EDGE_PX:-_EDGE_PX], _EDGE_PX)
+    # The more pixels are tried, the further chance takes the best of them.
+    errors = 1 + np.sqrt(2 * np.log(max(tried.sum(), 2)))
+    sure = (-curvature - errors * noise)[tried].max(initial=0)
+    variance = 1 / sure - blur**2 if sure > 0 else np.inf
+    return float(np.sqrt(max(variance, (_NARROWEST_SIGMA_PX * step.max()) ** 2)))
+
+
+def second_derivatives(image: Array, step: Array) -> Array:
+    """Return the Hessian (y, x, 2, 2) of an image. It is exact for a parabola."""
+    yy, xx = (ndimage.correlate1d(image, [1, -2, 1], axis, mode="nearest") for axis in (0, 1))
+    xy = np.gradient(np.gradient(image, axis=0), axis=1)
+    return np.asarray(np.array([[yy, xy], [xy, xx]]).transpose(2, 3, 0, 1) / np.outer(step, step))

@@ -8,9 +8,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import fft, ndimage, special
 
-from .._support.errors import InputError
-from .._support.labels import AXES, in_order, lattice, length_unit, steps
-from .registration import (
+from .._engine.interpolation import move, per_pixel
+from .._engine.registration import (
     SIGNIFICANT,
     SMALLEST,
     Alignment,
@@ -24,6 +23,8 @@ from .registration import (
     tukey,
     whole_shifts,
 )
+from .._support.errors import InputError
+from .._support.labels import AXES, in_order, lattice, length_unit, steps
 
 # --- Lean noisy shifts on the detector array's lattice, of which they are an image.
 #
@@ -123,11 +124,14 @@ def _robust_fit(terms: Array, measured: Alignment, used: Mask) -> tuple[Array, A
 
 _FEWEST_FOR_A_LATTICE = 6  # detectors; their 12 numbers are twice what a sheared map takes
 _USUAL_SHIFT_PX = 3.0  # with no lattice, a shift known worse than this is pulled towards zero
+_OFF_CENTRE = 0.15  # of the shifts' rms, which is about 0.6 of the PSF's FWHM
 _STEPS_IN_A_PIXEL = 100  # in which the paper's method looks for its peak
 
 
 def measure_shifts(data: xr.Dataset, method: Literal["paper", "robust"] = "robust") -> xr.DataArray:
     """Return ν: where each detector's image lies against the central detector's.
+
+    If that is left out, or the spot is not centred on it, the origin is the CLSM image's.
 
     Parameters
     ----------
@@ -157,9 +161,41 @@ def measure_shifts(data: xr.Dataset, method: Literal["paper", "robust"] = "robus
     else:
         shift_px, off_lattice, earned = _validated_shifts(images, data, centre)
         about["earned"] = int(earned)
-    shift = (shift_px - shift_px[centre]) * steps(data)
+    shift = centred(shift_px * steps(data), data, method)
     coords = {"detector": data["detector"], "axis": AXES, "off_lattice": ("detector", off_lattice)}
     return xr.DataArray(shift, coords, ("detector", "axis"), "shift", about)
+
+
+def centred(shift: Array, data: xr.Dataset, method: str) -> Array:
+    """Return shifts (detector, 2) from the origin at which ISM and SOFISM overlay CLSM.
+
+    CLSM lies at their mean, weighted by the counts. The central detector stands for that, unless
+    it is dead or hot, or the spot lies off it. The paper's method keeps any true centre.
+    """
+    centre, positions = _index_of(data, data.attrs.get("centre")), lattice(data)
+    shift = shift - shift[centre]
+    if method == "paper" and (positions is None or not positions[centre].any()):
+        return shift
+    # Only what all detectors saw shows their shares: the field's edge cuts each image elsewhere.
+    used, shift_px = data["used"].values, per_pixel(shift, data)
+    top, left = np.ceil(abs(shift_px[used]).max(0, initial=0)).astype(int)
+    images = move(_even_counts(data), shift_px)[:, top : -top or None, left : -left or None]
+    counts = np.abs(images.sum((1, 2))) * used
+    if not counts.any():
+        counts = used * 1.0 if positions is not None and positions[centre].any() else counts
+    if not counts.any():
+        return shift
+    mean = np.average(shift, 0, counts)
+    spread = np.sqrt(np.average((shift - mean) ** 2, 0, counts).sum())
+    return shift - mean if np.hypot(*mean) > _OFF_CENTRE * spread else shift
+
+
+def as_measured(data: xr.Dataset, near: xr.DataArray) -> Alignment:
+    """Return each image's own shift and its covariance, in the unit of y and x, with no lattice."""
+    used, images = data["used"].values, _even_counts(data)
+    images = images[:, *brightest_part(images[used].sum(0))]
+    shift_px, covariance = align(images, used, per_pixel(near.values, data))
+    return Alignment(shift_px * steps(data), covariance * np.outer(steps(data), steps(data)))
 
 
 def gradient_correlation(

@@ -117,8 +117,8 @@ def blinking_times(images: xr.Dataset) -> xr.Dataset:
     # In the dark a chance pair of photons stands far above its neighbours' noise, but not its own.
     blinks = score > SIGNIFICANT * np.sqrt(pixels.scatter(shapes[middle]))
     blinks &= score > _CLEAR * pixels.error(shapes[middle])
-    # A faint galvo oscillation can stand out in a few pixels. The whole scan's test allows for it.
-    blinks &= pixels.attrs.get("significance", np.inf) > SIGNIFICANT
+    # A faint galvo oscillation can stand out in a few pixels. The scan's verdict allows for it.
+    blinks &= pixels.attrs.get("verdict", BLINKING) == BLINKING
     found, problems = blinks & (best == middle) & (share < _VAGUEST), []
     if (lost := np.sum(blinks & ~found)) > _MOST_LOST * np.sum(blinks):
         problems.append(

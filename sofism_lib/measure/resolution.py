@@ -7,9 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 
+from .._engine.registration import Array, tukey
 from .._support.errors import InputError
 from .._support.labels import AXES, finite_pixels, in_order, length_unit, steps
-from ..imaging.registration import Array, tukey
 
 # --- Cross-sections, and the width of a feature.
 
@@ -158,6 +158,7 @@ def undershoot(profile: xr.DataArray, baseline: float = 0.0) -> float:
 THRESHOLD = 1 / 7  # the usual one, after Nieuwenhuizen et al., Nature Methods 10, 557 (2013)
 _ERRORS_TO_START = 4  # strict, since any of many rings could show structure by chance
 _ERRORS_TO_GO_ON = 2
+_REDRAWS = 30
 _RINGS_SMOOTHED = 3  # so that one low ring does not end the curve
 
 
@@ -174,7 +175,8 @@ def ring_correlation(stretches: xr.DataArray) -> xr.DataArray:
     xarray.DataArray (ring,)
         `ring` is in cycles per unit length. The attribute `resolution` is the period at which
         the curve, past its top, falls below 1/7 or twice its own noise: two pixels if it never
-        does, and NaN if the halves share no significant structure.
+        does, which `at_pixel_limit` marks with 1, and NaN if the halves share no significant
+        structure. `resolution_error` is from resampling the rings' noise.
     """
     stretches = in_order(stretches, "stretch", "y", "x")
     count, step = stretches.sizes["stretch"], steps(stretches)
@@ -187,9 +189,20 @@ def ring_correlation(stretches: xr.DataArray) -> xr.DataArray:
     n = count / 2
     power = own + (n - 1) * shared + 1e-300
     curve, noise = n * shared / power, n * shared_error / power
-    resolution = _resolution(frequency, curve, noise, finest=2 * step.max())
+    finest = 2 * step.max()
+    resolution = _resolution(frequency, curve, noise, finest)
+    # Each stretch moves the curve as its own products do. Random signs on those moves redraw it.
+    pairs = np.array(list(combinations(range(count), 2)))
+    moves = np.array([crossed[(pairs == k).any(1)].mean(0) - shared for k in range(count)])
+    signs = np.random.default_rng(0).choice([-1, 1], (_REDRAWS, count, frequency.size))
+    moved = shared + (signs * moves).sum(1) * 2 / np.sqrt(count * max(count - 2, 1))
+    curves = n * moved / (own + (n - 1) * moved + 1e-300)
+    others = [_resolution(frequency, one, noise, finest) for one in curves]
+    error = np.nanstd(others, ddof=1) if count > 2 and np.isfinite(others).sum() > 1 else np.nan
     coords = {"ring": ("ring", frequency, {"units": f"1 / {length_unit(stretches)}"})}
-    return xr.DataArray(curve, coords, "ring", "frc", {"resolution": resolution})
+    about = {"resolution": resolution, "at_pixel_limit": int(resolution == finest)}
+    about["resolution_error"] = float(error) if resolution > finest else np.nan
+    return xr.DataArray(curve, coords, "ring", "frc", about)
 
 
 def _ring_powers(images: Array, step: Array) -> tuple[Array, Array, Array]:

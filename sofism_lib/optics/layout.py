@@ -1,7 +1,7 @@
 """Where the elements of a detector array lie."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isqrt
 from typing import Literal
 
@@ -75,3 +75,13 @@ def arranged(channels: Sequence[int], arrangement: Arrangement) -> Layout | None
     if arrangement == "square":
         return square(side) if count == side * side and side % 2 == 1 else None
     return Layout("layout unknown", tuple(channels))
+
+
+def rearranged(layout: Layout, positions: NDArray[np.float64]) -> Layout:
+    """Return a layout whose detectors lie at these positions, which are its own in any order."""
+    assert layout.positions is not None
+    who = np.linalg.norm(layout.positions[:, None] - positions, axis=2).argmin(1)
+    now = {stated: layout.ids[n] for stated, n in zip(layout.ids, who, strict=True)}
+    corners = tuple(sorted(now[corner] for corner in layout.corners))
+    centre = None if layout.centre is None else now[layout.centre]
+    return replace(layout, positions=positions, centre=centre, corners=corners)

@@ -9,7 +9,11 @@ from .._support.errors import InputError
 from .._support.labels import in_order
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))  # of a Gaussian
-STATED_SOURCES = ("bead", "stated width")  # any other PSF was estimated from the scan itself
+STATED_SOURCES = (
+    "bead",
+    "calibration",
+    "stated width",
+)  # any other PSF was estimated from the scan itself
 RADII = 201  # samples along a PSF
 REACH_FWHMS = 2.5  # a Gaussian has fallen to 3e-8 of its peak there
 _FREQUENCIES = 400  # the OTF is smooth, so it is interpolated between this many

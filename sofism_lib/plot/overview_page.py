@@ -14,6 +14,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.backends import backend_registry
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from .._diagnostics.summary import summary
 from .._support.errors import InputError
@@ -25,10 +26,10 @@ from .style import ALL_TITLES, STYLE, plain, stamp
 
 Place = tuple[float, float, float, float]  # left, bottom, width and height
 
-_COLUMNS, _ROWS = 84, 20  # the text that fits beside the panels
+_COLUMNS, _ROWS = 84, 21  # the text that fits beside the panels
 _MARGIN, _SHIFTS_WIDTH = 0.065, 0.21  # as shares of the figure's width
 _IMAGES_WIDTH, _IMAGES_HEIGHT = 0.984, 0.47  # the room for all images, as shares of the figure
-_GAP, _TITLE_HEIGHT = 0.008, 0.05  # what each image leaves free beside and above it
+_GAP, _TITLE_HEIGHT = 0.036, 0.05  # what each image leaves free beside and above it
 _CUMULANTS = ("sofism", "sofism_fr")
 _THIRD_ORDER = 3
 
@@ -77,15 +78,15 @@ def draw_sheet(
 
 def _text(result: xr.Dataset) -> str:
     """Return the scan's name, the summary and the warnings, wrapped to fit."""
-    lines = [name_of(result), *summary(result)]
-    for warning in result.attrs.get("warnings", "").splitlines():
-        lines.append(f"Warning: {warning}")
+    verdict, *rest = summary(result)
+    warnings = [f"Warning: {warning}" for warning in _warnings(result)]
+    lines = [name_of(result), verdict, *warnings, *rest]
 
     rows = []
     for line in lines:
         rows += textwrap.wrap(line, _COLUMNS, subsequent_indent="  ")
     if len(rows) > _ROWS:
-        rows[_ROWS - 1 :] = ["(all warnings are in result.nc)"]
+        rows[_ROWS - 1 :] = ["(sofism info prints the rest)"]
     return "\n".join(rows)
 
 
@@ -104,7 +105,11 @@ def _images(figure: Figure, result: xr.Dataset) -> None:
             title += ", third order"
             if image.sum() < 0:  # as it is for a dye that is mostly on
                 image, title = -image, f"{title} (negated)"
-        panels.image(axes, image, title)
+        shown = panels.image(axes, image, title)
+        # A narrow bar beside the image is quicker to draw than `image`'s own.
+        bar = figure.colorbar(shown, axes.inset_axes((1.015, 0, 0.035, 1)), ticks=MaxNLocator(3))
+        bar.set_label(plain(image.attrs.get("units", "")), size=7, labelpad=1)
+        bar.ax.tick_params(labelsize=6.5, length=2, pad=1, labelrotation=90)
 
 
 def _places(figure: Figure, image: xr.DataArray, count: int) -> list[Place]:

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import sofism_lib as sf
-from sofism_lib.imaging.registration import passes_cross_validation
+from sofism_lib._engine.registration import passes_cross_validation
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

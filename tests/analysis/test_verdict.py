@@ -67,6 +67,63 @@ def test_correlate_and_reconstruct_agree_on_laser_noise(method, dye, noise):
         assert curves.laser_noise == (noise > 0)
 
 
+def points(*where_nm, **more):
+    return {"kind": "points", "points_nm": where_nm, "molecules_per_um2": 0, **more}
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        {"sample": points([-150, -200], [150, 250], labels=30)},
+        {},
+        {"dwell_ms": 0.1, "repeats": 200},
+    ],
+)
+def test_vibration_is_not_blinking(how):
+    scanner = {"vibration_nm": 20, "beam": "swept" if "dwell_ms" in how else "stepped"}
+    scan = sf.simulate.scan(dye=STEADY, scanner=scanner, optics={"ideal": True}, **SMALL | how)
+    for result in (sf.correlate(scan), sf.reconstruct(scan, restore=False)):
+        assert result.significance > 5 and result.verdict == "no blinking"
+        assert result.artefact == "motion" and "Vibration" in result.instrument_faults
+        assert sf.measure.judge(result)["verdict"] == "no blinking"
+    assert "blinking" not in result.psf_source
+
+
+def test_blinking_on_a_vibrating_stage_is_blinking_with_a_warning():
+    scan = sf.simulate.scan(scanner={"vibration_nm": 25}, optics={"ideal": True}, **SMALL)
+    result = sf.reconstruct(scan, restore=False)
+    assert result.verdict == "blinking" and not result.verdict_doubt
+    assert "Vibration" in result.instrument_faults and "blinking" not in result.psf_source
+
+
+@pytest.mark.parametrize("given", [{}, {"dye": STEADY, "scanner": {"laser_noise": 0.2}}])
+def test_a_lone_point_blinks_with_a_doubt(given):
+    scan = sf.simulate.scan(sample=points([10, -20], labels=2), pixels=(8, 9), repeats=3, **given)
+    for result in (sf.correlate(scan), sf.reconstruct(scan, restore=False)):
+        assert result.verdict == "blinking" and "laser noise" in result.verdict_doubt
+        assert not faults_named(result) and result.verdict_doubt in sf.summary(result)[1]
+
+
+def test_a_signal_that_is_even_over_the_field_may_be_free_dye():
+    """Dense, dim labels stand in for a solution, around filaments that do not blink."""
+    sheet = {"kind": "points", "points_nm": 100 * (np.argwhere(np.ones((30, 34))) - (15, 17))}
+    solution = {"sample": sheet, "dye": {"times_us": 100, "on_fraction": 0.1}}
+    given = {"dye": STEADY, "mixed_with": [solution], "optics": {"ideal": True}, "faults": False}
+    result = sf.correlate(sf.simulate.scan("filament", **given, **SMALL))
+    assert result.verdict == "blinking" and "free dye" in result.verdict_doubt
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_blinking_that_is_too_slow_is_named_and_gives_no_psf(repeats):
+    given = {"sample": points([-100, -200], [100, 200]), "pixels": (16, 20), "repeats": repeats}
+    slow, fast = (
+        sf.reconstruct(sf.simulate.scan(dye={"times_us": times_us, "on_fraction": 0.5}, **given))
+        for times_us in ([2000, 50_000], [20, 300])
+    )
+    assert "too slow for the dwell time" in slow.warnings and "psf" not in slow
+    assert "too slow" not in fast.warnings and "psf" in fast
+
+
 def test_crosstalk_is_named_until_the_gate_covers_it():
     scan = sf.simulate.scan(detector={"crosstalk": 0.02, "crosstalk_ns": 15}, **SMALL)
     assert faults_named(sf.correlate(scan)) == {"Crosstalk"}

@@ -147,7 +147,7 @@ def _bin_block(timing: Timing, used: Marks, shape: tuple[int, int], block: Block
     end_ps = block.start_ps + length_ps
     spans = np.searchsorted(photons.time_ps, [block.start_ps, end_ps])
     column = np.full(DROPPED + 1, DROPPED, np.uint8)
-    column[np.flatnonzero(used)] = np.arange(used.sum())
+    column[np.flatnonzero(used)] = np.arange(used.sum())  # `DROPPED` itself may be marked
     # Each line is divided evenly between its own ends. One that runs back is counted from its end.
     row, backward = block.pixel // shape[1], block.pixel % shape[1] > 0
     origin_ps = np.where(backward, end_ps, block.start_ps)
@@ -166,14 +166,15 @@ def pixel_of_bins(timing: Timing, nx: int) -> NDArray[np.uint32]:
     return np.arange(nx, dtype=np.uint32).repeat(timing.bins // nx)
 
 
-def count_lines(scan: Scan, timing: Timing) -> NDArray[np.int64]:
-    """Return the photons in the lines as (detector, y, x), summed over repeats."""
-    everyone = np.ones(len(scan.layout.ids), bool)
-    counts = np.zeros((*scan.shape, everyone.size, 1), np.uint32)
+def count_lines(scan: Scan, timing: Timing) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return the photons in the lines (detector, y, x), and those (y, x) that the gate dropped."""
+    everyone = np.isin(range(DROPPED + 1), [*range(len(scan.layout.ids)), DROPPED])
+    counts = np.zeros((*scan.shape, everyone.sum(), 1), np.uint32)
     pixel_of = pixel_of_bins(timing, scan.shape[1])
     for _, frame in frames_of(scan, timing, everyone, "counting"):
         kernels.tally(frame, pixel_of, 0, counts)
-    return np.ascontiguousarray(np.moveaxis(counts[..., 0], -1, 0), np.int64)
+    images = np.ascontiguousarray(np.moveaxis(counts[..., 0], -1, 0), np.int64)
+    return images[:-1], images[-1]
 
 
 # --- What is taken off a swept line before it is correlated: see `plan` for the choice.

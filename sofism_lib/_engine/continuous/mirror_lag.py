@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from ...imaging.registration import BETTER, SIGNIFICANT, SMALLEST, Array, Mask, tukey
+from ..._engine.registration import BETTER, SIGNIFICANT, SMALLEST, Array, Mask, tukey
 from ...scan import LINE_MARGIN
 
 _SIGMA_PX = 1.5  # of the smoothing along a line, which drops shot noise

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from .._engine.interpolation import move
 from .._support.workers import batches
+from .interpolation import move
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]

@@ -1,0 +1,150 @@
+"""Measure a SPAD array's dead time, crosstalk and afterpulsing from the gaps between its counts.
+
+A false count follows the count that set it off. So each is an excess of followers soon after a
+count, over those a little later. Where the light is dim, few follow by chance, and so each count
+is weighted by how dim its own past was.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from .._support.workers import evenly, ordered_map
+from ..scan import Block, Scan
+
+Array = NDArray[Any]
+
+_MOST_BLOCKS = 40  # some 20 million photons
+_CROSSTALK_NS, _AFTERPULSE_NS = 100, 3000  # false counts come within these times
+_FAR = 3  # chance is measured from there to this many times as long
+_STEPS = 100  # of each histogram, up to those times
+_PAST = 8  # counts, whose span gives the rate before a count
+_USUAL_CHANCE = 0.003  # of a false count; so much noise is there in the dark too
+_LONGEST_DEAD_NS, _FEWEST_GAPS, _EDGE_SHARE = 1000, 40, 0.002
+_PULSED = 0.3  # rms modulation of the chance gaps, past which the light is pulsed
+_CLEAR = 4.0  # standard errors
+_GATE_NS, _GATE_TIMES = (10.0, 90.0), 5  # its range, and so many of crosstalk's mean delays
+
+
+class _Followers(NamedTuple):
+    """Weighted sums over the counts of each element."""
+
+    histogram: Array  # (element, step): of the gaps to their followers
+    variance: Array  # the same with squared weights
+    weight: Array  # (element,)
+
+    def excess(self, share: Array, first: float = 0) -> tuple[Array, float]:
+        """Return the false counts for each count (step,), and the error of their sum.
+
+        The elements count by their `share` of the light. No follower can come before step `first`.
+        """
+        scale = np.divide(share, self.weight, out=np.zeros(share.size), where=self.weight > 0)
+        found, variance = scale @ self.histogram, scale**2 @ self.variance
+        is_open = np.clip(np.arange(1, _STEPS + 1) - first, 0, 1)
+        far = is_open.sum() / (found.size - _STEPS)
+        error = np.sqrt(variance[:_STEPS].sum() + far**2 * variance[_STEPS:].sum())
+        return found[:_STEPS] - is_open * found[_STEPS:].mean(), float(error)
+
+
+def _followers(time_ps: Array, element: Array, count: int, within_ns: int, own: bool) -> Array:
+    """Return `_Followers` as one array. With `own`, the times are those of one element."""
+    out = np.zeros((count, 2 * _FAR * _STEPS + 1))
+    if time_ps.size <= _PAST + 1:
+        return out
+    step_ps = 1000 * within_ns // _STEPS
+    rate = _PAST / np.maximum(time_ps[_PAST:] - time_ps[:-_PAST], 1)
+    weight = np.append(np.zeros(_PAST), 1 / (rate * 1e3 * within_ns + _USUAL_CHANCE))
+    out[:, -1] = np.bincount(element, weight, count)
+    first, ahead = np.arange(time_ps.size), 0
+    while first.size:
+        ahead += 1
+        first = first[first + ahead < time_ps.size]
+        step = (time_ps[first + ahead] - time_ps[first]) // step_ps
+        first, step = first[step < _FAR * _STEPS], step[step < _FAR * _STEPS]
+        counted = own | (element[first + ahead] != element[first])
+        source, cell = first[counted], step[counted]
+        cell += element[source].astype(int) * out.shape[1]
+        for power in (1, 2):
+            sums = np.bincount(
+                cell + (power - 1) * _FAR * _STEPS, weight[source] ** power, out.size
+            )
+            out += sums.reshape(out.shape)
+    return out
+
+
+def _short_gaps_ns(time_ps: Array, element: Array) -> Array:
+    order = np.argsort(element, kind="stable")
+    gaps_ns = np.diff(time_ps[order])[np.diff(element[order]) == 0] / 1e3
+    return np.asarray(gaps_ns[gaps_ns < _LONGEST_DEAD_NS])
+
+
+def _edge(gaps_ns: Array) -> tuple[float, float]:
+    """Return where the gaps begin, and its error. A few stray short ones do not move it."""
+    if gaps_ns.size < _FEWEST_GAPS:
+        return np.nan, np.nan
+    rank = max(int(_EDGE_SHARE * gaps_ns.size), _FEWEST_GAPS // 8)
+    low, high = np.sort(gaps_ns)[[rank - 1, 4 * rank - 1]]
+    spacing = (high - low) / 3
+    return max(float(low - spacing), 0.0), float(spacing * np.sqrt(4 / 3 / rank))
+
+
+def dead_time_ns(scan: Scan, blocks: int) -> tuple[float, float]:
+    """Return the dead time and its error, from so many blocks; NaN if they hold too few counts."""
+    gaps_ns = [_short_gaps_ns(*block.load()) for block in evenly(scan.blocks, blocks)]
+    return _edge(np.concatenate(gaps_ns))
+
+
+def detector_faults(scan: Scan, share: Array) -> xr.Dataset:
+    """Measure the three faults on time tags, given each element's `share` (detector,) of the light.
+
+    Returns the histograms of false counts, with the figures as attributes. What cannot be had is
+    NaN: under a pulsed laser, that is crosstalk and afterpulsing.
+    """
+    count = share.size
+
+    def of_block(block: Block) -> tuple[Array, Array, Array, Array]:
+        time_ps, element = block.load()
+        each = (time_ps[element == n] for n in range(count))
+        own = [_followers(t, np.zeros(t.size, int), 1, _AFTERPULSE_NS, True)[0] for t in each]
+        gaps_ns = np.diff(time_ps)[np.diff(element) != 0] // 4000
+        cross = _followers(time_ps, element, count, _CROSSTALK_NS, False)
+        chance = np.bincount(gaps_ns[gaps_ns < 250], minlength=250)[25:]
+        return np.array(own), cross, chance, _short_gaps_ns(time_ps, element)
+
+    blocks = evenly(scan.blocks, _MOST_BLOCKS)
+    *sums, gaps_ns = zip(*ordered_map(of_block, blocks, "gaps", local=True), strict=True)
+    own, cross, chance = (np.sum(one, 0) for one in sums)
+    dead_ns, dead_error_ns = _edge(np.concatenate(gaps_ns))
+    found = xr.Dataset(attrs={"dead_time_ns": dead_ns, "dead_time_error_ns": dead_error_ns})
+    # Under steady light, chance gaps are smooth. Pulses make a comb of them, or leave none.
+    roughness = (np.diff(chance) ** 2).sum() / 2 - chance.sum()
+    is_pulsed = roughness > _PULSED**2 * (chance**2.0).sum() + _CLEAR * np.sqrt(
+        3 * (chance**2.0).sum() + 1
+    )
+    found.attrs["pulsed"] = int(is_pulsed)
+
+    kinds = [
+        ("crosstalk", "crosstalk_ns", cross, _CROSSTALK_NS, 0.0),
+        ("afterpulsing", "afterpulse_ns", own, _AFTERPULSE_NS, np.nan_to_num(dead_ns)),
+    ]
+    for name, time_name, one, within_ns, first_ns in kinds:
+        step_ns = within_ns / _STEPS
+        followers = _Followers(*np.split(one[:, :-1], 2, axis=1), one[:, -1])
+        excess, error = followers.excess(share, first_ns / step_ns)
+        delay = f"{name}_delay"
+        found.coords[delay] = delay, (np.arange(_STEPS) + 0.5) * step_ns, {"units": "ns"}
+        found[f"{name}_counts"] = delay, excess / step_ns, {"units": "1 / ns"}
+        total, mean_ns = (float(excess.sum()), np.nan) if error and not is_pulsed else (np.nan,) * 2
+        if total > _CLEAR * error:  # an exponential's mean, from the time by which half have come
+            so_far = np.maximum.accumulate(np.append(0, excess.cumsum()))
+            half_ns = np.interp(total / 2, so_far, np.arange(_STEPS + 1) * step_ns)
+            mean_ns = max(half_ns - first_ns, 0) / np.log(2)
+        found.attrs |= {
+            name: total,
+            f"{name}_error": np.nan if np.isnan(total) else error,
+            time_name: mean_ns,
+        }
+    found.attrs["gate_ns"] = float(np.clip(np.ceil(_GATE_TIMES * found.crosstalk_ns), *_GATE_NS))
+    return found
