@@ -69,8 +69,8 @@ def calibrate(
     check_writable(Path(output_dir))
     if scan.is_point or not scan.step_nm:
         raise InputError(
-            f"{scan.name}: a calibration needs an image of beads, with its pixel size. Give a scan, "
-            "and step_nm."
+            f"{scan.name}: a calibration needs an image of beads, with its pixel size. Give a "
+            "scan, and step_nm."
         )
     # The bead's own scan.toml may name the calibration that is about to be replaced.
     own = {name: value for name, value in scan.defaults.items() if name != "calibration"}

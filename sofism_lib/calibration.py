@@ -125,8 +125,8 @@ def choose_psf(
     if own is None or abs(own.fwhm - psf.fwhm) < _PSF_MISFIT * psf.fwhm + 2 * own.fwhm_error:
         return psf
     unit, outcome = length_unit(result), "that was used" if given is None else "the bead's was used"
-    note = f"The PSF of {source} is {psf.fwhm:.3g} {unit} wide, but this scan's is {own.fwhm:.3g} {unit}"
-    warn(result, [Fault(f"{note}, and {outcome}. {_REMEASURE}")])
+    widths = f"{psf.fwhm:.3g} {unit} wide, but this scan's is {own.fwhm:.3g} {unit}"
+    warn(result, [Fault(f"The PSF of {source} is {widths}, and {outcome}. {_REMEASURE}")])
     return given
 
 

@@ -115,7 +115,7 @@ def reconstruct(
             }
             result.attrs |= _judge(scan, plan, result, causes)
         result.attrs["notes"] = skipped_corrections(plan, result)
-        result.attrs |= _measure_psf(plan, result, choose_psf(scan, plan, result, known_psf))
+        _measure_psf(plan, result, choose_psf(scan, plan, result, known_psf))
         if "sofism" in result:
             result.attrs |= _reweight(plan, result)  # Eq. 3
         # The paper's estimate of the PSF is too rough for `restore`, which then makes its own.
@@ -244,20 +244,18 @@ def _measure_drift(plan: Plan, result: xr.Dataset) -> xr.DataArray | None:
     return result["drift"] if plan.correct_drift and result["drift"].earned else None
 
 
-def _measure_psf(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) -> Findings:
+def _measure_psf(plan: Plan, result: xr.Dataset, known: xr.DataArray | None) -> None:
     """Add the ISM PSF. The paper measures it on a bead; without one, the scan has to show it."""
     estimate = imaging.measure_psf if plan.method == "best" else imaging.fingerprint_psf
-    psf = estimate(result, result["shift"]) if known is None else known
-    if psf is None:
-        return {}
+    if (psf := estimate(result, result["shift"]) if known is None else known) is None:
+        return
     result["psf"] = psf
     warn(result, cautions.about_psf(result))
-    found = {"psf_source": psf.source}
+    result.attrs["psf_source"] = psf.source
     if length_unit(result) == "nm":
-        found["psf_fwhm_nm"] = round(float(psf.fwhm), 1)
+        result.attrs["psf_fwhm_nm"] = round(float(psf.fwhm), 1)
         if "fwhm_error" in psf.attrs:
-            found["psf_fwhm_error_nm"] = round(float(psf.fwhm_error), 1)
-    return found
+            result.attrs["psf_fwhm_error_nm"] = round(float(psf.fwhm_error), 1)
 
 
 def _reweight(plan: Plan, result: xr.Dataset) -> Findings:

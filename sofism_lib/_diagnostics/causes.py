@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from .._engine.curves import GROUPS
 from .._engine.interpolation import in_pixels, midpoints, move, tuples
@@ -37,8 +37,9 @@ Array = NDArray[Any]
 
 # The patterns. Blinking has two: B as the ISM image for equal emitters, and as its square for
 # points of any brightness, which then look just like laser noise.
-_LINEAR, _SQUARED, _LASER, _YY, _XX, _XY, _FLAT = range(7)
-_MOTION = [_YY, _XX, _XY]
+# Motion has three: one that is alike in all directions, and two that make it favour one.
+_LINEAR, _SQUARED, _LASER, _ROUND, _UPRIGHT, _DIAGONAL, _FLAT = range(7)
+_MOTION = [_ROUND, _UPRIGHT, _DIAGONAL]
 _FAULTS = [_LASER, *_MOTION]
 
 _ENOUGH = 30.0  # standard errors of signal; so much of a stronger scan is fitted first
@@ -47,11 +48,15 @@ _FEWEST_PIXELS = 16
 _FARTHEST_NM = 100.0  # a moving beam blurs the patterns of delays in which it goes further
 _UNKNOWN_STEP_NM = 100.0
 _DARK = 0.05  # of the brightest pixel; it keeps the patterns' rough tails from deciding
-_SMOOTHING_PX = 0.7
+_SMOOTHING_PX, _USUAL_SIGMA_PX = 0.7, 1.5
+_BAND, _WIENER = 3.2, 0.01  # the PSF passes under 1 % from this frequency on, in radians for each σ
+_PARALLEL = 0.15  # the squared slopes along a sample's features, over those across them
 _WIDEST = 1.5  # the PSF against what the elements' totals give, if detection is the wider beam
+_SMALLEST_FIELD = 6.0  # in the PSF's σ; one point fills a smaller one, and spoils its shifts
 _AS_POINTS = 0.8  # of a point's curvature
-# What a pattern may miss, as a share of the fitted signal. Both were set on simulated scans.
-_FAULT_ERROR, _BLINKING_ERROR = 0.015, 0.05
+# What a pattern may miss, as a share of it. Little of what blinking's misses looks like motion.
+# All three were set on simulated scans.
+_FAULT_ERROR, _BLINKING_ERROR, _MOTION_ERROR = 0.015, 0.05, 0.01
 _MOST_IF_ABSENT = 0.6  # of the signal: a cause that is ruled out must surely lie below this
 _WORTH_A_WARNING = 0.05  # of the signal
 _LEAST_MOTION_NM = 2.0  # rms; any mirror trembles that much
@@ -97,7 +102,7 @@ class _Fit:
         self.smooth_products = np.zeros((size, size))
 
     def add(self, pixel: Array, smooth: Array, exact: Array, weight: Array) -> None:
-        """Add some pixels. The patterns are (pixel, pattern, pair), and `exact` ends in the data."""
+        """Add some pixels' patterns (pixel, pattern, pair). `exact` ends in the data."""
         weighted = smooth * weight[:, None]
         np.add.at(self.products, pixel % GROUPS, weighted @ exact.mT)
         np.add.at(self.totals, pixel % GROUPS, exact.sum(2))
@@ -113,19 +118,27 @@ class _Fit:
         amplitudes[:, patterns] = solved[..., 0] / size
         return amplitudes
 
-    def share(self, of: Sequence[int], patterns: Sequence[int], model_error: float) -> Share:
-        """Return the share of some of the fitted patterns, with a jackknife's error."""
+    def share(self, of: Sequence[int], patterns: Sequence[int], blinking_error: float) -> Share:
+        """Return the share of some of the fitted patterns.
+
+        Its error is a jackknife's, plus what the faults' patterns may miss, and that of blinking.
+        """
         amplitudes, totals = self.amplitudes(patterns), self.totals.sum(0)
         counted = np.where(np.isin(range(_FLAT + 1), of), totals[:-1], 0)
         value, *without_each = amplitudes @ counted
         noise = np.std(without_each) * np.sqrt(GROUPS - 1)
-        # The most that a misfit of the given size could add, which is much if patterns are alike.
-        size = np.sqrt(np.diag(self.smooth_products)[patterns]) + 1e-150
-        alike = self.smooth_products[np.ix_(patterns, patterns)] / np.outer(size, size)
-        fitted, along = amplitudes[0, patterns] * size, counted[patterns] / size
-        reach = along @ np.linalg.solve(alike + 1e-9 * np.eye(size.size), along)
-        misfit = model_error * np.sqrt(abs(reach * (fitted @ alike @ fitted)))
         whole = max(amplitudes[0] @ totals[:-1], 1e-300)
+        # The most that a misfit of the patterns could add, which is much if they are alike.
+        size = np.sqrt(np.diag(self.smooth_products)) + 1e-150
+        alike = (self.smooth_products / np.outer(size, size))[np.ix_(patterns, patterns)]
+        along, faults = (
+            (counted / size)[patterns],
+            amplitudes[0] * np.isin(range(size.size), _FAULTS),
+        )
+        reach = along @ np.linalg.solve(alike + 1e-9 * np.eye(along.size), along)
+        of_faults = _FAULT_ERROR**2 * faults @ self.smooth_products @ faults
+        of_blinking = (blinking_error * size[_LINEAR] * whole / max(totals[_LINEAR], 1e-150)) ** 2
+        misfit = np.sqrt(abs(reach * (of_faults + of_blinking)))
         return Share(float(value / whole), float(np.hypot(noise, misfit) / whole))
 
 
@@ -142,25 +155,24 @@ class _Patterns:
         aligned = move(self.rates, self.shift_px)
         totals = aligned.sum((1, 2))
         self.shares = totals / totals.sum()
-        self.ism = ndimage.gaussian_filter(aligned.sum(0), _SMOOTHING_PX, mode="nearest")
 
-        step, positions = steps(data), lattice(data)
-        self.places = self.shift_px * step
+        self.step, positions = steps(data), lattice(data)
+        self.places = self.shift_px * self.step
         self.has_shifts = bool(self.places.any())
         if positions is not None:
             positions = positions[used]
             self.places = scaled_lattice(positions, self.places) if self.has_shifts else positions
         self.sigma = spot_sigma(self.places, totals * bins * visits.max()) or np.inf
         self.widest = _WIDEST * self.sigma
-        self.sharp = self.ism
+        sigma_px = np.full(2, _USUAL_SIGMA_PX)
         if self.has_shifts:
             self.widest = min(self.widest, narrowest_feature(data, shift))
             self.sigma = min(self.sigma, self.widest)
-            # The first term of a deconvolution from the PSF to its square.
-            blur = np.minimum((self.sigma / step.mean()) ** 2, 25) / 4 + _SMOOTHING_PX**2 / 2
-            wider = ndimage.gaussian_filter(self.ism, 1, mode="nearest")
-            self.sharp = np.maximum(self.ism - blur * ndimage.laplace(wider, mode="nearest"), 0)
-        self.step = step
+            sigma_px = self.sigma / self.step if np.isfinite(self.sigma) else sigma_px
+        self.ism, self.sharp = _denoised(aligned.sum(0), sigma_px)
+        slopes = np.reshape(self._with_slopes(self.ism)[1:], (2, -1))
+        weak, strong = np.linalg.eigvalsh(slopes @ slopes.T)
+        self.shows_direction = weak > _PARALLEL * strong  # parallel lines hide motion along them
 
     @property
     def is_extended(self) -> bool:
@@ -168,8 +180,10 @@ class _Patterns:
 
         The logarithm of a point's image curves as the PSF's does, and a line's half as much.
         """
-        level = np.maximum(self.ism, _DARK**2 * self.ism.max())
-        if not (self.has_shifts and np.isfinite(self.widest)):
+        level = ndimage.gaussian_filter(self.ism, _SMOOTHING_PX, mode="nearest")
+        level = np.maximum(level, _DARK**2 * level.max())
+        field = (self.step * self.ism.shape).min()
+        if not (self.has_shifts and field > _SMALLEST_FIELD * self.sigma):
             return False
         curvature = sum(
             ndimage.correlate1d(np.log(level), [-1, 2, -1], axis)[1:-1, 1:-1]
@@ -184,13 +198,13 @@ class _Patterns:
         middle = where - midpoints(self.shift_px).T[:, None]
         sharp, ism = (_sampled(image, middle) for image in (self.sharp, self.ism))
         both = self.shares[self.first] * self.shares[self.second]
-        flat, widest = (both * self._overlap(sigma) for sigma in (self.sigma, self.widest))
+        flat = both * self._overlap()
 
         own = where - self.shift_px.T[:, None]
-        modelled = [self.shares * _sampled(one, own) for one in _with_slopes(self.ism)]
+        modelled = [self.shares * _sampled(one, own) for one in self._with_slopes(self.ism)]
         top = _DARK * self.shares * self.ism.max()
         variance = (modelled[0] + top)[:, self.first] * (modelled[0] + top)[:, self.second]
-        blinking = [flat * sharp, widest * ism**2]
+        blinking = [flat * sharp, flat * ism**2]
         last = [np.broadcast_to(flat, sharp.shape)]
         smooth = np.stack([*blinking, *self._faults(modelled, modelled), *last], 1)
         seen = [[one.reshape(len(one), -1)[:, pixel].T for one in way] for way in self.seen]
@@ -201,32 +215,46 @@ class _Patterns:
     def seen(self) -> list[list[Array]]:
         """Each detector's image and its slopes, as they were before and after the midpoint."""
         moves = [np.tile([0, way / 2], (len(self.rates), 1)) for way in self.ways]
-        return [_with_slopes(move(self.rates, by)) for by in moves]
+        return [self._with_slopes(move(self.rates, by)) for by in moves]
 
     def _faults(self, one: list[Array], other: list[Array]) -> list[Array]:
         (a, a_y, a_x), (b, b_y, b_x) = (
             [values[:, index] for values in side]
             for side, index in ((one, self.first), (other, self.second))
         )
-        return [a * b, a_y * b_y, a_x * b_x, a_y * b_x + a_x * b_y]
+        directed = [a_y * b_y - a_x * b_x, a_y * b_x + a_x * b_y]
+        return [a * b, a_y * b_y + a_x * b_x, *(self.shows_direction * one for one in directed)]
 
-    def _overlap(self, sigma: float) -> Array:
+    def _with_slopes(self, images: Array) -> list[Array]:
+        """Return images (..., y, x) and their slopes along y and x, which run on past the edge."""
+        margin = [(0, 0)] * (images.ndim - 2) + [(2, 2)] * 2
+        wider = np.pad(images, margin, "reflect", reflect_type="odd")
+        slopes = (ndimage.correlate1d(wider, _SLOPE / self.step[a], a) for a in (-2, -1))
+        return [images, *(slope[..., 2:-2, 2:-2] for slope in slopes)]
+
+    def _overlap(self) -> Array:
         apart = self.places[self.first] - self.places[self.second]
         if self.has_shifts and len(self.ways) > 1:
             apart = (self.shift_px[self.first] - self.shift_px[self.second]) * self.step
         moves = [(0, way * self.step[1] * self.has_shifts) for way in self.ways]
-        return np.mean([np.exp(-(((apart + by) / sigma) ** 2).sum(1) / 4) for by in moves], 0)
+        return np.mean([np.exp(-(((apart + by) / self.sigma) ** 2).sum(1) / 4) for by in moves], 0)
 
 
 def _sampled(image: Array, where: Array) -> Array:
     return np.asarray(ndimage.map_coordinates(image, where, order=1, mode="nearest"))
 
 
-def _with_slopes(images: Array) -> list[Array]:
-    """Return images (..., y, x) and their slopes along y and x, which run on past the edge."""
-    margin = [(0, 0)] * (images.ndim - 2) + [(2, 2)] * 2
-    wider = np.pad(images, margin, "reflect", reflect_type="odd")
-    return [images, *(ndimage.correlate1d(wider, _SLOPE, a)[..., 2:-2, 2:-2] for a in (-2, -1))]
+def _denoised(ism: Array, sigma_px: Array) -> tuple[Array, Array]:
+    """Return an image without the detail that its PSF cannot pass, and with the squared PSF."""
+    ky, kx = (np.pi * np.arange(size) / size for size in ism.shape)
+    squared = (ky[:, None] * sigma_px[0]) ** 2 + (kx * sigma_px[1]) ** 2
+    # `_sampled` will blur it again, by a variance of a sixth of a pixel on average.
+    modes = (
+        fft.dctn(ism) * np.exp((ky[:, None] ** 2 + kx**2) / 12) / (1 + (squared / _BAND**2) ** 6)
+    )
+    blur = np.exp(-squared / 4)
+    sharp = modes * blur * (1 + _WIENER) / (blur**2 + _WIENER)
+    return np.maximum(fft.idctn(modes), 0), np.maximum(fft.idctn(sharp), 0)
 
 
 def find_causes(
@@ -251,6 +279,7 @@ def find_causes(
     patterns = _Patterns(data, shift, bins, moved_px)
     brightness = patterns.rates.sum(0).ravel()
 
+    faked = max(blinking.change / blinking.signal, 0)
     share = (_ENOUGH * blinking.error / blinking.signal) ** 2
     for part in (share, 1.0) if share < 0.5 and plan.beam != "swept" else (1.0,):
         sums, dwells = summed_pairs(scan, plan, data, last, part, cache)
@@ -262,7 +291,7 @@ def find_causes(
             smooth, exact, variance = patterns.at(pixel)
             exact = np.concatenate([exact, sums[pixel, None]], 1)
             fit.add(pixel, smooth, exact, dwells[pixel, None] / np.maximum(variance, 1e-300))
-        causes, is_settled = _decide(fit, patterns, last, scan.step_nm is not None)
+        causes, is_settled = _decide(fit, patterns, last, scan.step_nm is not None, faked)
         if is_settled:
             break
     return causes
@@ -273,30 +302,32 @@ _ONE_POSITION = (
 )
 
 
-def _decide(fit: _Fit, patterns: _Patterns, delays: int, in_nm: bool) -> tuple[Causes, bool]:
-    """Return the causes, and whether more photons would be of no use."""
+def _decide(
+    fit: _Fit, patterns: _Patterns, delays: int, in_nm: bool, faked: float
+) -> tuple[Causes, bool]:
+    """Return the causes, and whether more photons would be of no use.
+
+    `faked` is the share of the signal that bleaching can have given the pattern of blinking.
+    """
     simple, flexible = [_LINEAR, *_FAULTS], [_LINEAR, _SQUARED, *_FAULTS]
-    is_extended = patterns.is_extended
-    needed = fit.share([_LINEAR], simple, _FAULT_ERROR)
-    blinks = needed.is_clear and needed.value > _WORTH_A_WARNING
-    # Blinking is ruled out, or a fault named, only with room for the error of its pattern.
-    fitted = simple if is_extended and not blinks else flexible
-    possible = fit.share(
-        [_LINEAR, _SQUARED, *([] if is_extended else [_LASER])], fitted, _BLINKING_ERROR
-    )
-    shares = {MOTION: fit.share(_MOTION, fitted, _BLINKING_ERROR)}
+    needed, is_extended = fit.share([_LINEAR], simple, 0), patterns.is_extended
+    blinks = needed.value > max(faked + SIGNIFICANT * needed.error, _WORTH_A_WARNING)
+    if is_extended:
+        fitted, blinking = flexible if blinks else simple, [_LINEAR, _SQUARED]
+    else:  # on points, the pattern of laser noise is the best there is for blinking too
+        fitted, blinking = simple if blinks else _FAULTS, [_LINEAR, _LASER]
+    shares = {MOTION: fit.share(_MOTION, fitted, _MOTION_ERROR if is_extended else _BLINKING_ERROR)}
     if is_extended:
         shares[LASER] = fit.share([_LASER], fitted, _BLINKING_ERROR)
     faults = {n: s for n, s in shares.items() if s.is_clear and s.value > _WORTH_A_WARNING}
-
     # Each pair's sum holds both orders, and every delay.
-    variance = fit.amplitudes(fitted)[0, [_YY, _XX]] @ patterns.step**2 / (2 * delays)
-    rms = float(np.sqrt(max(variance, 0)))
-    at_rest = fit.share([_LINEAR, _SQUARED, _LASER], flexible, _BLINKING_ERROR)
-    # Points that lie close together pass for extended, and their squared image explains them.
-    as_points = fit.share([_SQUARED], [_SQUARED, *_FAULTS], _BLINKING_ERROR)
-    is_absent = possible.is_ruled_out and as_points.value + 2 * as_points.error < 1
-    if faults and not blinks and (is_absent or at_rest.is_ruled_out):
+    rms = float(np.sqrt(np.maximum(fit.amplitudes(fitted)[0, _ROUND], 0) / (2 * delays)))
+
+    is_absent = not blinks and fit.share(blinking, fitted, _BLINKING_ERROR).is_ruled_out
+    if is_absent and is_extended:  # points that lie close together pass for extended
+        as_points = fit.share([_SQUARED], [_SQUARED, *_FAULTS], _BLINKING_ERROR)
+        is_absent = as_points.value + 2 * as_points.error < 1
+    if faults and is_absent:
         return Causes(max(faults, key=lambda name: faults[name].value), "", faults, rms), True
     if not blinks:  # the data then cannot blame the laser either
         faults.pop(LASER, None)
@@ -306,12 +337,12 @@ def _decide(fit: _Fit, patterns: _Patterns, delays: int, in_nm: bool) -> tuple[C
     doubt, with_dye = "", [*flexible, _FLAT]
     structured = fit.share([_LINEAR, _SQUARED], with_dye, _BLINKING_ERROR)
     if not blinks:
-        rivals = "laser noise" if at_rest.is_clear else "laser noise or vibration"
+        rivals = "laser noise" if shares[MOTION].is_ruled_out else "laser noise or vibration"
         reason = "its signal is too weak" if is_extended else "it shows little but isolated points"
         doubt = (
             f"This scan cannot tell blinking from {rivals}: {reason}. Scan a non-blinking control."
         )
-    elif structured.is_ruled_out and fit.share([_FLAT], with_dye, _BLINKING_ERROR).is_clear:
+    elif not structured.is_clear and fit.share([_FLAT], with_dye, _BLINKING_ERROR).is_clear:
         doubt = (
             "The correlation is even over the field and does not follow the sample, as from free "
             "dye that diffuses. Wash the sample, or scan a region without it."

@@ -90,8 +90,8 @@ def about_contrast(
         if name == MOTION:
             yield Fault(
                 f"Vibration of the stage or the beam, by at least {causes.motion:.2g} "
-                f"{length_unit(result)} rms, gives {part} of the correlation. It draws rings around "
-                "points and double lines along filaments. Float the table, and stop fans and pumps."
+                f"{length_unit(result)} rms, gives {part} of the correlation. It draws rings "
+                "around points and double lines along filaments. Float the table, and stop fans."
             )
         else:
             yield Fault(

@@ -71,8 +71,8 @@ def summary(result: xr.Dataset) -> list[str]:
     if result.attrs.get("gated_share"):
         lines.append(
             f"The crosstalk gate discarded {result.gated_share:.1%} of the photons. The brightest "
-            f"features read {result.peak_count_loss:.0%} low, and {result.peak_sofism_loss:.0%} low "
-            "in their correlation."
+            f"features read {result.peak_count_loss:.0%} low, and {result.peak_sofism_loss:.0%} "
+            "low in their correlation."
         )
     used, counts = result["used"].values, result["counts"]
     total = f"{float(counts.isel(detector=used).sum()):,.0f} {counts.units}"
@@ -123,7 +123,7 @@ def _about_noise(result: xr.Dataset) -> Iterator[str]:
         line += " SOFISM is sharper but noisier, so here it holds little or no finer detail."
     yield line
     if "psf" in result:
-        # Neither finer detail than the noise allows can be seen, nor points closer than their width.
+        # Detail must both stand above the noise and be wider than the PSF to be seen.
         fwhm = {"ISM": result["psf"].fwhm, "SOFISM": result["psf"].fwhm / math.sqrt(result.order)}
         shown = [name for name in widths if any(text.startswith(name) for text in known)]
         least = 2 * steps(result).max()

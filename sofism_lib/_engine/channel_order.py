@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._support.errors import Fault
 from ..optics.layout import Layout, rearranged
 from ..scan import Scan
-from .registration import SMALLEST, Alignment, Array, align, brightest_part, filled, whole_shifts
+from .registration import SMALLEST, Alignment, align, brightest_part, filled, whole_shifts
+
+Array = NDArray[Any]
 
 _LARGEST_PX = 128  # along each axis; so much of an image shows the order
 _TWO_ARRAYS = 40  # detectors: twice 23, less some dead ones
@@ -113,5 +117,5 @@ def _places(positions: Array, measured: Alignment) -> Array | None:
         refined.append((cost, place, mapping))
     _, place, mapping = min(refined, key=lambda one: one[0])
     still_off = np.count_nonzero(misfits(mapping)[stated, place] > _OFF)
-    is_better = still_off <= min(_MOST_STILL_OFF, np.count_nonzero(as_stated > _OFF) - 2)
+    is_better = still_off <= _MOST_STILL_OFF and still_off <= np.count_nonzero(as_stated > _OFF) - 2
     return place if is_better and (place != stated).any() else None

@@ -86,9 +86,9 @@ def survey(
     data.attrs = plan.as_attrs() | {"centre": centre, "repeats": scan.repeats}
     data.attrs["channel_order"] = order_of(scan)
     if "gated" in data:
-        gated = int(data["gated"].sum())
+        lost = int(data["gated"].sum())
         data["gated"].attrs["units"] = "photons"
-        data.attrs["gated_share"] = gated / (gated + int(data["counts"].sum()))
+        data.attrs["gated_share"] = lost / (lost + int(data["counts"].sum()))
     return data, notes
 
 

@@ -164,7 +164,7 @@ _MODEL_ERROR = {"blinking": 0.04, "fine detail": 0.08, "detector counts": 0.25}
 _RATIO_ERROR, _LARGEST_RATIO = 0.2, 1.55
 _OVERFILLED = 1.5  # the spot's σ over the array's rms radius; in focus it is about 0.8
 _DEFOCUS_ERROR = 0.5
-_SPOT_ERROR = 0.07
+_SPOT_ERROR = 0.1  # a spot may have a size of its own
 _CLASH = 2.5  # standard errors between two widths, past which the counts' is dropped
 _NARROWER = 0.95  # a feature must be this much narrower than an estimate to overrule it
 _MOST_SPOTS, _SPOT_MISFIT, _SAME_WIDTH = 8, 0.04, 1.15
@@ -230,7 +230,7 @@ def measure_psf(data: xr.Dataset, shift: xr.DataArray) -> xr.DataArray | None:
         width = _from_spots(data, shift, counts.sigma) or unsure
     if (most := narrowest_feature(data, shift)) < _NARROWER * width.sigma:
         # The feature itself has some width, so the PSF may be narrower still.
-        width = _Width(most, max(width.error, 2 * _SPOT_ERROR), "narrowest feature")
+        width = _Width(most, max(width.error, 1.5 * _SPOT_ERROR), "narrowest feature")
     if overfills_the_array(data):
         width = width._replace(error=max(width.error, _DEFOCUS_ERROR))
     psf = gaussian_psf(FWHM_PER_SIGMA * width.sigma, length_unit(data), width.source)
@@ -268,14 +268,18 @@ def _from_spots(data: xr.Dataset, shift: xr.DataArray, guess: float) -> _Width |
     ism = data["visits"].copy(data=aligned_counts(data, shift).sum(0))
     reach = np.ceil(_LARGEST_RATIO * 2 * guess / steps(data)).astype(int) + 1
     smooth = ndimage.gaussian_filter(ism.values, 1)
-    peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, 2 * reach + 1)) & (smooth > 0))
+    peaks = np.argwhere(
+        (smooth == ndimage.maximum_filter(smooth, 2 * reach + 1))
+        & (smooth > _FEATURE_LEVEL * smooth.max())
+    )
     sigmas = []
     for peak in peaks[np.argsort(-smooth[*peaks.T])][:_MOST_SPOTS]:
         around = ism[*(slice(max(n - r, 0), n + r + 1) for n, r in zip(peak, reach, strict=True))]
         with suppress(InputError):
             spot, distance, counts = _fit_spot(around)
             misfit = counts - spot.background - spot.above_background(distance)
-            if misfit.std() < _SPOT_MISFIT * spot.height and spot.background < spot.height:
+            is_whole = distance.min() < steps(data).max() and spot.background < spot.height
+            if is_whole and misfit.std() < _SPOT_MISFIT * spot.height:
                 sigmas.append(abs(spot.sigma))
     if not (sigmas := [one for one in sigmas if 1 / _LARGEST_RATIO < one / guess < _LARGEST_RATIO]):
         return None

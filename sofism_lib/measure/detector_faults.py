@@ -2,9 +2,10 @@
 
 A false count follows the count that set it off. So each is an excess of followers soon after a
 count, over those a little later. Where the light is dim, few follow by chance, and so each count
-is weighted by how dim its own past was.
+is weighted by how dim the light around it is.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ _MOST_BLOCKS = 40  # some 20 million photons
 _CROSSTALK_NS, _AFTERPULSE_NS = 100, 3000  # false counts come within these times
 _FAR = 3  # chance is measured from there to this many times as long
 _STEPS = 100  # of each histogram, up to those times
-_PAST = 8  # counts, whose span gives the rate before a count
+_AROUND_PS = 10**9  # the rate at a count is that of this time before it, and after its followers
+_MEAN_DELAYS = 5  # hold all but 0.7 % of the false counts
 _USUAL_CHANCE = 0.003  # of a false count; so much noise is there in the dark too
 _LONGEST_DEAD_NS, _FEWEST_GAPS, _EDGE_SHARE = 1000, 40, 0.002
 _PULSED = 0.3  # rms modulation of the chance gaps, past which the light is pulsed
@@ -35,27 +37,26 @@ class _Followers(NamedTuple):
     variance: Array  # the same with squared weights
     weight: Array  # (element,)
 
-    def excess(self, share: Array, first: float = 0) -> tuple[Array, float]:
-        """Return the false counts for each count (step,), and the error of their sum.
+    def excess(self, share: Array, first: float, stop: int = _STEPS) -> tuple[Array, float]:
+        """Return the false counts for each count, up to the step `stop`, and their sum's error.
 
-        The elements count by their `share` of the light. No follower can come before step `first`.
+        The elements count by their `share`. No follower can come before the step `first`.
         """
         scale = np.divide(share, self.weight, out=np.zeros(share.size), where=self.weight > 0)
         found, variance = scale @ self.histogram, scale**2 @ self.variance
-        is_open = np.clip(np.arange(1, _STEPS + 1) - first, 0, 1)
-        far = is_open.sum() / (found.size - _STEPS)
-        error = np.sqrt(variance[:_STEPS].sum() + far**2 * variance[_STEPS:].sum())
-        return found[:_STEPS] - is_open * found[_STEPS:].mean(), float(error)
+        is_open = np.clip(np.arange(1, stop + 1) - first, 0, 1)
+        far = is_open.sum() / (found.size - stop)
+        error = np.sqrt(variance[:stop].sum() + far**2 * variance[stop:].sum())
+        return found[:stop] - is_open * found[stop:].mean(), float(error)
 
 
 def _followers(time_ps: Array, element: Array, count: int, within_ns: int, own: bool) -> Array:
     """Return `_Followers` as one array. With `own`, the times are those of one element."""
     out = np.zeros((count, 2 * _FAR * _STEPS + 1))
-    if time_ps.size <= _PAST + 1:
-        return out
     step_ps = 1000 * within_ns // _STEPS
-    rate = _PAST / np.maximum(time_ps[_PAST:] - time_ps[:-_PAST], 1)
-    weight = np.append(np.zeros(_PAST), 1 / (rate * 1e3 * within_ns + _USUAL_CHANCE))
+    ends_ps = np.array([-_AROUND_PS, 0, 0, _AROUND_PS]) + [0, 0, *2 * [_FAR * 1000 * within_ns]]
+    around = np.array([-1, 1, -1, 1]) @ np.searchsorted(time_ps, time_ps + ends_ps[:, None])
+    weight = 1 / (around * 1e3 * within_ns / (2 * _AROUND_PS) + _USUAL_CHANCE)
     out[:, -1] = np.bincount(element, weight, count)
     first, ahead = np.arange(time_ps.size), 0
     while first.size:
@@ -125,26 +126,31 @@ def detector_faults(scan: Scan, share: Array) -> xr.Dataset:
     )
     found.attrs["pulsed"] = int(is_pulsed)
 
+    # An element at the rim has fewer neighbours to fire, so crosstalk is averaged over the light.
+    # Afterpulsing is alike on all, so each counts by how well it shows that.
+    sureness = own[:, -1] * (share > 0)
     kinds = [
-        ("crosstalk", "crosstalk_ns", cross, _CROSSTALK_NS, 0.0),
-        ("afterpulsing", "afterpulse_ns", own, _AFTERPULSE_NS, np.nan_to_num(dead_ns)),
+        ("crosstalk", "crosstalk_ns", cross, share, _CROSSTALK_NS, 0.0),
+        ("afterpulsing", "afterpulse_ns", own, sureness, _AFTERPULSE_NS, np.nan_to_num(dead_ns)),
     ]
-    for name, time_name, one, within_ns, first_ns in kinds:
-        step_ns = within_ns / _STEPS
-        followers = _Followers(*np.split(one[:, :-1], 2, axis=1), one[:, -1])
-        excess, error = followers.excess(share, first_ns / step_ns)
+    for name, time_name, one, weight, within_ns, first_ns in kinds:
+        step_ns, (histogram, variance) = within_ns / _STEPS, np.split(one[:, :-1], 2, axis=1)
+        followers = _Followers(histogram, variance, one[:, -1])
+        excess_to = partial(followers.excess, weight / (weight.sum() or 1), first_ns / step_ns)
+        excess, error = excess_to()
         delay = f"{name}_delay"
         found.coords[delay] = delay, (np.arange(_STEPS) + 0.5) * step_ns, {"units": "ns"}
         found[f"{name}_counts"] = delay, excess / step_ns, {"units": "1 / ns"}
-        total, mean_ns = (float(excess.sum()), np.nan) if error and not is_pulsed else (np.nan,) * 2
-        if total > _CLEAR * error:  # an exponential's mean, from the time by which half have come
+        mean_ns = np.nan
+        if is_pulsed or not error:
+            excess, error = np.array(np.nan), np.nan
+        elif excess.sum() > _CLEAR * error:
+            # An exponential's mean follows from the time by which half have come.
             so_far = np.maximum.accumulate(np.append(0, excess.cumsum()))
-            half_ns = np.interp(total / 2, so_far, np.arange(_STEPS + 1) * step_ns)
+            half_ns = np.interp(excess.sum() / 2, so_far, np.arange(_STEPS + 1) * step_ns)
             mean_ns = max(half_ns - first_ns, 0) / np.log(2)
-        found.attrs |= {
-            name: total,
-            f"{name}_error": np.nan if np.isnan(total) else error,
-            time_name: mean_ns,
-        }
+            last = (first_ns + _MEAN_DELAYS * mean_ns) / step_ns  # later steps add only noise
+            excess, error = excess_to(int(np.clip(last + 2, _STEPS // 10, _STEPS)))
+        found.attrs |= {name: float(excess.sum()), f"{name}_error": error, time_name: mean_ns}
     found.attrs["gate_ns"] = float(np.clip(np.ceil(_GATE_TIMES * found.crosstalk_ns), *_GATE_NS))
     return found

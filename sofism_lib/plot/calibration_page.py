@@ -11,7 +11,7 @@ from .._support.labels import name_of
 from . import panels
 from .style import STYLE, plain, stamp
 
-_COLUMNS = 62
+_COLUMNS = 50
 
 
 def calibration_summary(found: xr.Dataset) -> list[str]:
@@ -54,15 +54,16 @@ def calibration_page(found: xr.Dataset) -> Figure:
         axes["c"].set_title("Shifts")
         panels.detectors(axes["d"], found)
         axes["d"].set(title="Detectors", yscale="log")
+        axes["d"].set_ylim(top=4 * axes["d"].get_ylim()[1])  # room for the legend
         axes["d"].tick_params("x", labelsize=5)
-        for key, name, where in (("e", "crosstalk", "other"), ("f", "afterpulsing", "the same")):
-            axes[key].set(title=name.capitalize(), xlabel="Time after a count (ns)")
+        for key, name, where in (("e", "crosstalk", "others"), ("f", "afterpulsing", "itself")):
+            axes[key].set(title=name.capitalize(), xlabel="Time after an element's count (ns)")
             if math.isnan(found.attrs[name]):
                 axes[key].text(0.5, 0.5, "not measured", ha="center", color="0.4")
                 continue
             axes[key].axhline(0, color="0.7", lw=0.6)
             axes[key].plot(found[f"{name}_delay"], found[f"{name}_counts"], drawstyle="steps-mid")
-            axes[key].set_ylabel(f"Extra counts on {where} elements (1 / ns)")
+            axes[key].set_ylabel(f"Extra counts on {where} (1 / ns)")
             axes[key].ticklabel_format(axis="y", scilimits=(-2, 3))
         lines = [name_of(found), *calibration_summary(found)]
         lines += [f"Warning: {warning}" for warning in found.warnings.splitlines()]

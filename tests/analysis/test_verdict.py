@@ -76,7 +76,7 @@ def points(*where_nm, **more):
     [
         {"sample": points([-150, -200], [150, 250], labels=30)},
         {},
-        {"dwell_ms": 0.1, "repeats": 200},
+        {"dwell_ms": 0.1, "repeats": 200, "faults": False},
     ],
 )
 def test_vibration_is_not_blinking(how):
