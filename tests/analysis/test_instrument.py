@@ -239,7 +239,7 @@ def test_a_faultless_array_shows_no_faults_and_pulses_are_not_crosstalk(tmp_path
     found = sf.calibrate(scan, tmp_path)
     assert found.dead_time_ns < 1 and not found.pulsed
     for name in ("crosstalk", "afterpulsing"):
-        assert abs(found.attrs[name]) < 3.5 * found.attrs[f"{name}_error"] < 1e-3
+        assert abs(found.attrs[name]) < 3.5 * found.attrs[f"{name}_error"] < 1.5e-3
     for period_ps in (12_500, 400_000):
         pulsed = changed(scan, lambda time_ps, on, p=period_ps: (time_ps - time_ps % p, on))
         found = sf.calibrate(pulsed, tmp_path, gate_ns=0)

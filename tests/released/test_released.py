@@ -116,7 +116,13 @@ def test_a_users_script_gives_what_it_gave(release, tmp_path):
         rounding = 1e-5 * abs(old.fillna(0).values.astype(float)).max() if name != "axis" else 0
         xr.testing.assert_allclose(fresh[name].variable, old, atol=rounding)
     for name, old in stored.attrs.items():
-        if not isinstance(old, str):
+        if name == "psf_fwhm_error_nm":  # corrected: it left out the ratio of the two beams
+            assert fresh.attrs[name] > old
+        elif name.endswith("_resolution") and fresh[f"{name[:-11]}_frc"].at_pixel_limit:
+            # Corrected: the limit that the pixels set passed for a measurement.
+            assert pd.isna(fresh.attrs[name])
+            assert pd.isna(old) or fresh[f"{name[:-11]}_frc"].resolution == old
+        elif not isinstance(old, str):
             assert fresh.attrs[name] == pytest.approx(old, rel=1e-5, nan_ok=True), name
         elif name not in MAY_DIFFER:
             assert fresh.attrs[name] == old, name
