@@ -91,7 +91,9 @@ if __name__ == "__main__":
         ["non-blinking", "blinking, extended, no fault"],
         "other blinking",
     )
-    print("From simulated photons", pd.crosstab(table["outcome"], table["group"]), sep="\n")
+    print("From simulated photons")
+    print(pd.crosstab(table["outcome"], table["group"]).to_string())
     print("False warnings without a fault:", table["warned"][table["fault"] == "none"].sum())
     wrong = (table["outcome"] == "blinking") & ~table["blinks"]
-    print(table[wrong | (table["blinks"] & (table["artefact"] != "")) | (sound & table["doubt"])])
+    wrong |= (table["blinks"] & (table["artefact"] != "")) | (sound & table["doubt"])
+    print(table[wrong].to_string())

@@ -15,7 +15,7 @@ from ._engine.plan import Plan, pixel_us, settle, timing_of
 from ._support.errors import Fault, InputError
 from ._support.labels import in_order, length_unit, warn
 from .imaging.reassignment import ism_image
-from .imaging.shifts import as_measured
+from .imaging.shifts import as_measured, centred
 from .io import read
 from .measure.detector_faults import dead_time_ns
 from .result import open_result
@@ -173,7 +173,9 @@ def _bead_image(path: Path, scan: Scan, plan: Plan) -> xr.DataArray:
     wanted = wanted & ~np.isin(ids, plan.exclude)
     if (wanted == used).all():
         return found["ism"]
-    return ism_image(found.assign(used=("detector", wanted)), found["shift"])  # a stored result
+    found = found.assign(used=("detector", wanted))  # a stored result
+    shift = centred(found["shift"].values, found, plan.shift_method)
+    return ism_image(found, found["shift"].copy(data=shift))
 
 
 def _measured(

@@ -104,7 +104,7 @@ def test_the_summary_tells_sharpness_from_noise(hazy):
     result = hazy[1]
     said = {line.split(":")[0]: line for line in summary(result)}
     assert f"{result.psf_fwhm_nm / np.sqrt(2):.0f} nm in SOFISM" in said["Sharpness"]
-    assert f"{result.sofism_resolution:.0f} nm in SOFISM" in said["Noise"]
+    assert f"SOFISM {result.sofism_resolution:.0f} ± " in said["FRC resolution"]
 
 
 def test_the_error_follows_the_scatter_between_scans():

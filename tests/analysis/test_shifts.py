@@ -71,13 +71,12 @@ def test_the_papers_estimator_finds_a_planted_shift_at_its_surfaces_peak(bright)
     )
 
 
-def test_swapped_channels_are_flagged_and_keep_their_own_shifts(bright):
+def test_swapped_channels_are_put_in_order_and_keep_their_own_shifts(bright):
     scan, data = bright
     order = np.arange(23)
     order[[2, 7]] = 7, 2
     result = from_images(data["counts"].values[order])
-    assert result["detector"].values[result["off_lattice"]].tolist() == [2, 7]
-    assert "[2, 7] do not fit" in result.attrs["warnings"]
+    assert not result["off_lattice"].any() and "stated order" in result.attrs["warnings"]
     assert np.abs(result["shift"].values - scan.truth["shift"].values[order]).max() < 15
 
 
@@ -94,10 +93,10 @@ def test_dead_and_very_hot_elements_are_named_and_left_out(bright):
         "hot: detector 11" in result.attrs["warnings"]
         and "dead: detector 6" in result.attrs["warnings"]
     )
-    truth = scan.truth["shift"] - scan.truth["shift"].sel(
-        detector=result.attrs["centre"], drop=True
-    )
-    assert rms_px(result["shift"][result["used"].values], truth) < 0.1
+    # The origin is where CLSM lies: at the mean of the detectors that are left.
+    used, truth = result["used"].values, scan.truth["shift"]
+    truth = truth - np.average(truth[used], 0, counts[used].sum((1, 2)))
+    assert rms_px(result["shift"][used], truth) < 0.1
 
 
 def test_detectors_replaces_the_choice_and_exclude_adds_to_it(small_scan):

@@ -112,5 +112,5 @@ def test_kept_photons_are_not_read_again_and_change_nothing(small_scan, monkeypa
         results.append(sf.reconstruct(replace(scan, blocks=blocks), restore=False, curve_us=50))
         numbers.append(len(loads))
         assert results[-1].identical(results[0])
-    # Both the spectra and the images take each block from the cache.
-    assert numbers[0] > numbers[1] > numbers[2] == numbers[0] - 2 * len(blocks)
+    # The spectra, the fit of causes and the images each take each block from the cache.
+    assert numbers[0] > numbers[1] > numbers[2] == numbers[0] - 3 * len(blocks)
