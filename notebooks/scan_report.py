@@ -31,7 +31,7 @@ quick = False  # a small simulation, to show that everything runs
 output_dir = "output"
 
 # %%
-import logging
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -39,8 +39,7 @@ import numpy as np
 import sofism_lib as sf
 
 sf.plot.use_style()
-logging.getLogger("sofism_lib").setLevel(logging.ERROR)  # warnings follow the verdict instead
-if input_path:
+if input_path is not None:
     grid = {"step_nm": step_nm, "dwell_ms": dwell_ms, "serpentine": serpentine}
     scan = sf.read(input_path, **{"clock_mhz": clock_mhz} | grid | read_options)
 else:
@@ -50,13 +49,17 @@ chosen = {"method": method, "bin_us": bin_us, "gate_ns": gate_ns, "highpass_hz":
 chosen |= {"max_delay_us": max_delay_us, "target_snr": target_snr}
 given = {name: value for name, value in chosen.items() if value is not None}
 result = sf.reconstruct(scan, **given | settings)
-sf.save(result, output_dir)
+# When this is run by hand, each scan keeps its own report.
+folder = Path("output", scan.name) if output_dir == "output" else Path(output_dir)
+sf.save(result, folder)
 report = sf.runner.Report(
-    "scan_report", output_dir, seed=None if input_path else seed, simulated=scan.simulated
+    "scan_report", folder, seed=None if input_path else seed, simulated=scan.simulated
 )
 measured = {"kind": "measured"}  # every row here comes from the photons alone
 report.health(result)
 report.verdict(result)
+if output_dir == "output":
+    print(f"The report's files are in {folder.resolve()}, in place of any that were there.")
 
 # %%
 scan
@@ -75,7 +78,9 @@ for name in names:
     axes = next(panels)
     figure.colorbar(sf.plot.image(axes, result[name]), shrink=0.8, label=result[name].units)
 if "sofism" in result:
-    score = abs(result["sofism"]) / result["sofism_error"].where(result["sofism_error"] > 0)
+    score = result["sofism"] / result["sofism_error"].where(result["sofism_error"] > 0)
+    if result.order == 3 and result["sofism"].sum() < 0:  # as for a dye that is mostly on
+        score = -score
     shown = sf.plot.image(next(panels), score.fillna(0), "SOFISM over its error", cmap="viridis")
     figure.colorbar(shown, shrink=0.8, label="standard errors")
 for axes in panels:
@@ -149,8 +154,9 @@ if "correlation" in result:
 # %% [markdown]
 # ## Decay and delay
 #
-# The fit allows for the filter, so its times are the dye's own. The image sums the delays with
-# the weights on the right. S_pair is the paper's measure of how far a flat sum should run.
+# The fit allows for the filter, so its times are the dye's own, unless the caption doubts them.
+# The image sums the delays with the weights on the right.
+# S_pair is the paper's measure of how far a flat sum should run.
 
 # %%
 if "correlation" in result:
@@ -158,8 +164,8 @@ if "correlation" in result:
     sf.plot.curves(decay, result)
     caption = "(a) Correlation summed over the image; there is no significant decay to fit."
     if result.attrs["verdict"] == "blinking" and result.sizes["delay"] > 6:
-        fit = sf.fit_decay(result, 2)
-        fit = fit if fit.ok else sf.fit_decay(result, 1)
+        one, two = (sf.fit_decay(result, components) for components in (1, 2))
+        fit = two if two.problem in ("", one.problem) else one
         decay.plot(fit.curve["delay"], fit.curve, "k--", lw=0.9, label="fit")
         decay.legend()
         times = list(zip(fit.times_us, fit.time_errors_us, strict=True))

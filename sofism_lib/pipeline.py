@@ -30,7 +30,7 @@ from ._diagnostics.verdict import LASER, blinking_in
 from ._engine.passes import sum_pairs, survey
 from ._engine.photons import PhotonCache
 from ._engine.plan import Plan, settle
-from ._support.errors import InputError
+from ._support.errors import Fault, InputError
 from ._support.labels import length_unit, mask_on, warn
 from ._support.workers import one_blas_thread, workers
 from .calibration import (
@@ -279,7 +279,9 @@ def _reweight(plan: Plan, result: xr.Dataset) -> Findings:
 def _judge(scan: Scan, plan: Plan, result: xr.Dataset, causes: Causes) -> Findings:
     """Test for blinking and, where there are images, measure how fine a detail they show."""
     blinking, found = blinking_in(result), measure.judge(result)
-    warn(result, cautions.about_contrast(scan, plan, result, blinking, causes))
+    notes = list(cautions.about_contrast(scan, plan, result, blinking, causes))
+    warn(result, notes)
+    found["false_correlation"] = int(any(isinstance(note, Fault) for note in notes))
     if "sofism" in result:
         # Fourier ring correlation: down to what detail do halves of the stretches agree?
         for name in ("ism", "sofism"):

@@ -92,6 +92,8 @@ class Scan:
     native_bin_ps : int
         The bin width of data that came binned, with each count a photon at its bin's centre;
         0 for time tags.
+    pulse_period_ps : float
+        The period of a laser whose pulses are slow enough to show in the bins, or else 0.
     images : ndarray (detector, y, x) or None
         The data, where they have no time axis.
     source : str
@@ -133,6 +135,7 @@ class Scan:
     truth: xr.Dataset | None = None
     label: str = ""
     cuts: Mapping[str, range] = field(default_factory=dict)
+    pulse_period_ps: float = 0.0
 
     @property
     def name(self) -> str:

@@ -116,6 +116,8 @@ def about_contrast(
 
 def _oscillations(scan: Scan, plan: Plan, result: xr.Dataset, blinking: Blinking) -> Iterator[str]:
     """Warn of oscillations of the intensity and of the beam."""
+    if "unlike_share" in result.attrs:  # two pictures differ at every period of their lines
+        return
     false = abs(blinking.hum.signal)
     if plan.beam == "swept" and abs(1e-6 * blinking.hum.hz * pixel_us(scan) - 1) < _PIXEL_BEAT:
         yield (

@@ -169,3 +169,15 @@ def believable(result: xr.Dataset) -> Answer:
     if not snr >= _CLEAR_SNR:
         return "Believe the SOFISM image's broad features, but not its single pixels.", [reason]
     return "The SOFISM image can be believed.", [reason]
+
+
+def doubt_about(result: xr.Dataset) -> str:
+    """Return why to doubt a verdict of blinking, in a line; or an empty text."""
+    if result.attrs.get("verdict") != BLINKING:
+        return ""
+    fault = (
+        "Doubt the SOFISM image: the instrument has a fault."
+        if result.attrs.get("instrument_faults")
+        else ""
+    )
+    return f"{fault} {result.attrs.get('verdict_doubt', '')}".strip()

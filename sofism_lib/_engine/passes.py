@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._support.errors import InputError
+from .._support.errors import InputError, check_memory
 from .._support.workers import one_blas_thread
 from ..scan import Scan
 from . import instrument
@@ -33,6 +33,8 @@ from .step_scanning import (
     sampled_pair_sums,
 )
 
+_BYTES_FOR_A_COUNT = 32  # of one detector and pixel, in the copies that the analysis holds
+
 
 def survey(
     scan: Scan, plan: Plan, mask: Marks | None = None, cache: PhotonCache | None = None
@@ -41,6 +43,8 @@ def survey(
 
     Also returns notes on the choice of detectors. A stepped scan's binned photons go into `cache`.
     """
+    size_bytes = _BYTES_FOR_A_COUNT * scan.shape[0] * scan.shape[1] * len(scan.layout.ids)
+    check_memory(size_bytes, f"{scan.name}: its images", "Check pixels, or give rows and columns.")
     scan = laid_out(scan, plan)
     if scan.images is not None:
         data = xr.Dataset({"counts": (("detector", "y", "x"), scan.images)}, scan.coords)

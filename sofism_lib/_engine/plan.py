@@ -22,6 +22,7 @@ _NEGLIGIBLE = 1e-10  # the filter leaves alone the modes that it would change by
 _IN_A_SCAN = {"bin_us": 2.5, "highpass_hz": 250.0, "trim_start_us": 300.0, "trim_end_us": 100.0}
 _SCAN_CURVE_US, _POINT_CURVE_US = 500.0, 5000.0
 _CURVE_CROSSINGS = 3  # a swept curve goes on for long enough to show that it has ended
+_HARMLESS_BEAT = 0.002  # in G; a laser of 5 MHz or more stays below it
 _SAME = 1e-3  # a setting that changes by a smaller share needs no note
 _FOUND_IF_NOT_ASKED = ("max_delay_us", "epsilon", "psf_fwhm_nm")
 
@@ -113,6 +114,8 @@ def settle(scan: Scan, settings: Settings | None = None, **changes: Any) -> Plan
         plan = plan.replace(beam=None, lag_us=None)
     else:
         plan = _for_the_beam(scan, plan)
+    if scan.pulse_period_ps and not scan.native_bin_ps:
+        plan = _in_whole_pulses(scan, plan)
     if scan.images is None:
         plan = plan.replace(curve_us=_curve_us(scan, plan))
     return _with_zero_delay(scan, plan) if plan.zero_weight else plan
@@ -221,6 +224,25 @@ def _in_native_bins(scan: Scan, plan: Plan) -> Plan:
         note = "The data came binned in time, so the crosstalk gate cannot apply."
         changes["notes"] = (*plan.notes, note)
     return plan.replace(**changes)
+
+
+def _in_whole_pulses(scan: Scan, plan: Plan) -> Plan:
+    """Give every bin as many of a slow laser's pulses, or else warn that they beat."""
+    period_us = scan.pulse_period_ps / 1e6
+    pulses = plan.bin_us / period_us
+    # Some bins get one pulse more than others. This is the G that such a variance fakes.
+    if (false_g := pulses % 1 * (1 - pulses % 1) / pulses**2) < _HARMLESS_BEAT:
+        return plan
+    whole_us = round(max(round(pulses), 1) * period_us, 6)
+    laser = f"The laser pulses every {period_us:.4g} µs"
+    if plan.asked.bin_us or plan.beam == "swept":
+        note = (
+            f"{laser}, which beats with bins of {plan.bin_us:.4g} µs and fakes a G of ±"
+            f"{false_g:.2g}. Make the bin, and a continuous scan's pixel, a multiple of that."
+        )
+        return plan.replace(notes=(*plan.notes, note))
+    note = f"{laser}, so the bins are {whole_us:.4g} µs, to hold whole pulses."
+    return plan.replace(bin_us=whole_us, notes=(*plan.notes, note))
 
 
 def _curve_us(scan: Scan, plan: Plan) -> float:

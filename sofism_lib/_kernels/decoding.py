@@ -131,6 +131,7 @@ def convert(
     units_ps: tuple[float, float],
     roles: Bytes,
     has_special_bit: bool,
+    sync_code: int,
 ) -> tuple[NDArray[np.int64], Bytes]:
     """Return each record's time and code, from ptufile's `fields` and the `raw` words."""
     time, delay, channel, marker = fields
@@ -141,7 +142,7 @@ def convert(
         time_ps[at] = np.int64(min(exact + 0.5, FARTHEST_PS))
         special = np.int64(raw[at] >> _CHANNEL_SHIFT) - _SPECIAL_BIT if has_special_bit else -1
         if special in (_SYNC, _OVERFLOW):
-            code[at] = TICK
+            code[at] = sync_code if special == _SYNC else TICK
         elif special > _MARKER_BITS:
             code[at] = UNKNOWN
         elif channel[at] >= 0:

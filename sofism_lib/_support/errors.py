@@ -16,6 +16,10 @@ if in_notebook():
 class InputError(ValueError):
     """A file or a setting is wrong. The message names it, the cause and the cure."""
 
+    def _render_traceback_(self) -> list[str]:
+        """Have Jupyter show the message alone: the fault is not in the code."""
+        return [f"{type(self).__name__}: {self}"]
+
 
 class Fault(str):
     """A warning that blames the instrument, and not the sample or the analysis."""

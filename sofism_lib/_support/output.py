@@ -5,11 +5,12 @@ import io
 import os
 import platform
 import re
+import secrets
 import shutil
-import tempfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import zip_longest
 from pathlib import Path
 
 import psutil
@@ -33,7 +34,7 @@ def staged(directory: str | os.PathLike[str]) -> Iterator[Path]:
         created = [folder for folder in (target, *target.parents) if not folder.exists()]
         target.mkdir(parents=True, exist_ok=True)
         # Inside the target, so that the last step is a rename on one file system.
-        scratch = Path(tempfile.mkdtemp(prefix=f"{_UNFINISHED}{os.getpid()}-", dir=target))
+        scratch = new_folder(target, f"{_UNFINISHED}{os.getpid()}-")
         _clear_abandoned(target)
         yield scratch
         moves = {
@@ -45,8 +46,7 @@ def staged(directory: str | os.PathLike[str]) -> Iterator[Path]:
             if place.is_dir():
                 raise InputError(f"{place}: a folder is in the way. Move it, or write elsewhere.")
             place.parent.mkdir(parents=True, exist_ok=True)
-        for file, place in moves.items():
-            file.replace(place)
+        _move_all(moves, new_folder(scratch, "replaced-"))
     except OSError as error:
         raise InputError(
             f"{target}: cannot write here ({error.strerror or error}). Choose a folder that you "
@@ -58,6 +58,46 @@ def staged(directory: str | os.PathLike[str]) -> Iterator[Path]:
         for folder in created:
             with suppress(OSError):  # it is not empty
                 folder.rmdir()
+
+
+def new_folder(parent: Path, prefix: str) -> Path:
+    """Make a folder that has the usual permissions.
+
+    On Windows, `tempfile.mkdtemp` shuts all other users out of what is made in it, and tries for
+    ever where it may not write.
+    """
+    folder = parent / f"{prefix}{secrets.token_hex(6)}"
+    folder.mkdir()
+    return folder
+
+
+def _move_all(moves: Mapping[Path, Path], spare: Path) -> None:
+    """Move each file to its place or, if one cannot go, put back all that were replaced."""
+    done: list[tuple[Path, Path]] = []
+    for number, (file, place) in enumerate(moves.items()):
+        old = spare / str(number)
+        try:
+            if place.exists() and number < len(moves) - 1:  # after the last, nothing can fail
+                _keep(place, old)
+            file.replace(place)
+        except OSError as error:
+            for changed, before in done:
+                with suppress(OSError):
+                    before.replace(changed) if before.exists() else changed.unlink()
+            if not isinstance(error, PermissionError):
+                raise
+            raise InputError(
+                f"{place}: it cannot be replaced, so nothing was written. It may be open in "
+                "another program or in Python: close it, and try again."
+            ) from None
+        done.append((place, old))
+
+
+def _keep(file: Path, copy: Path) -> None:
+    try:
+        copy.hardlink_to(file)
+    except OSError:  # not every file system has links
+        shutil.copy2(file, copy)
 
 
 def _clear_abandoned(target: Path) -> None:
@@ -77,13 +117,14 @@ def check_writable(directory: str | os.PathLike[str]) -> None:
 # --- CSV tables in which a user's text stays text.
 
 Row = dict[str, str]
+_NO_HEADER = "Unnamed: "  # with its number, the key of a column that has no header, as in pandas
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, str]], columns: Sequence[str]) -> None:
     """Write rows so that a spreadsheet takes none of their text for a formula."""
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
+        writer.writerow("" if column.startswith(_NO_HEADER) else column for column in columns)
         for row in rows:
             cells = (re.sub(r"[\r\n]+", " ", row.get(column, "")) for column in columns)
             writer.writerow(f"'{cell}" if _is_formula(cell) else cell for cell in cells)
@@ -97,16 +138,23 @@ def read_csv(path: Path, needed: Sequence[str], *, only: bool = False) -> list[R
     """
     if not path.is_file():
         return []
-    reader = csv.DictReader(io.StringIO(read_text(path)), restval="")
-    columns = set(reader.fieldnames or needed)
-    if len(columns) == 1 and set(re.split(r"[;\t]", min(columns))).issuperset(needed):
+    filled = [line for line in csv.reader(io.StringIO(read_text(path))) if line]
+    header, *lines = filled or [list(needed)]
+    cells = list(zip_longest(header, *lines, fillvalue=""))
+    keys = [
+        name if name and name not in header[:n] else f"{_NO_HEADER}{n}" * any(values)
+        for n, (name, *values) in enumerate(cells)
+    ]
+    columns = set(keys) - {""}
+    if len(header) == 1 and set(re.split(r"[;\t]", header[0])).issuperset(needed):
         raise InputError(
             f"{path}: it was saved again with semicolons or tabs between its columns. Save it "
             "with commas and decimal points, or move it."
         )
     if not columns.issuperset(needed) or (only and columns != set(needed)):
         raise InputError(f"{path}: this table has other columns. Move it, or write elsewhere.")
-    return [{key: _unguarded(cell) for key, cell in row.items() if key} for row in reader]
+    rows = (zip_longest(keys, line, fillvalue="") for line in lines)
+    return [{key: _unguarded(cell) for key, cell in row if key} for row in rows]
 
 
 def columns_of(rows: Iterable[Row], first: Sequence[str]) -> list[str]:

@@ -31,11 +31,14 @@ class Receipt(NamedTuple):
     def file(self) -> Path:
         return self.home / FOLDER / f"{self.name}.json"
 
-    def write(self, key: str, files: Iterable[Path], rows: list[Row]) -> None:
-        """Record that the work described by `key` made these `files`, and these `rows`."""
+    def write(self, key: str, files: Iterable[Path], rows: list[Row], glance: str = "") -> None:
+        """Record that the work described by `key` made these `files`, and these `rows`.
+
+        `glance` stands for the key where there is no time to read the inputs.
+        """
         made = {file.relative_to(self.home).as_posix(): checksum(file) for file in files}
         with staged(self.file.parent) as scratch:
-            text = json.dumps({"key": key, "files": made, "rows": rows})
+            text = json.dumps({"key": key, "files": made, "rows": rows, "glance": glance})
             (scratch / self.file.name).write_text(text, encoding="utf-8")
 
     def rows(self, key: str | None = None) -> list[Row] | None:
@@ -47,10 +50,21 @@ class Receipt(NamedTuple):
                 return list(stored["rows"])
         return None
 
+    def has(self, glance: str) -> bool:
+        """Tell whether the work was written with this `glance`."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return bool(json.loads(self.file.read_bytes())["glance"] == glance)
+        return False
+
+
+def receipts_in(home: Path) -> list[Receipt]:
+    """Return all the receipts of a folder."""
+    return [Receipt(home, file.stem) for file in sorted((home / FOLDER).glob("*.json"))]
+
 
 def key_of(*inputs: object) -> str:
     """Return one checksum of some values, and of this version of the library."""
-    return digest([_version(), *inputs])
+    return digest([source_checksum(), *inputs])
 
 
 def digest(value: object) -> str:
@@ -59,9 +73,13 @@ def digest(value: object) -> str:
 
 
 @cache
-def _version() -> list[str]:
-    # A checkout changes without its number changing.
-    return [__version__, *map(checksum, sorted(Path(__file__).parents[1].rglob("*.py")))]
+def source_checksum() -> str:
+    """Return a checksum of this library's code. A checkout changes without its number changing."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
+    # Neither a wheel's notebooks nor the line ends of Windows make it another library.
+    own = (file for file in files if "_shipped" not in file.parts)
+    sums = [hashlib.sha256(file.read_bytes().replace(b"\r\n", b"\n")).hexdigest() for file in own]
+    return digest([__version__, *sums])
 
 
 def checksum(file: Path) -> str:

@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import psutil
 from threadpoolctl import threadpool_limits
 
+from .cluster import Cluster, connect
 from .errors import InputError
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ Result = TypeVar("Result")
 
 class _Workers(NamedTuple):
     threads: int | None = None
-    client: Client | None = None
+    cluster: Cluster | None = None
     progress: bool | None = None
 
 
@@ -67,33 +68,17 @@ def workers(
             )
     with ExitStack() as stack:
         if isinstance(scheduler, str):
-            client = stack.enter_context(_connect(scheduler))
+            client = stack.enter_context(connect(scheduler))
         else:
             client = scheduler
         outer = _current.get()
         chosen = _Workers(
             outer.threads if threads is None else threads,
-            outer.client if client is None else client,
+            outer.cluster if client is None else Cluster(client),
             outer.progress if progress is None else progress,
         )
         stack.callback(_current.reset, _current.set(chosen))
         yield
-
-
-def _connect(address: str) -> Client:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            'A scheduler needs Dask. Install it with: pip install "dask[distributed]"'
-        ) from None
-    try:
-        return Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Start one with 'dask scheduler', "
-            "or leave --scheduler out."
-        ) from None
 
 
 def one_blas_thread() -> threadpool_limits:
@@ -108,7 +93,7 @@ def asked_threads() -> int | None:
 
 def on_cluster() -> bool:
     """Return whether `workers` was given a Dask cluster."""
-    return _current.get().client is not None
+    return _current.get().cluster is not None
 
 
 def thread_count() -> int:
@@ -130,24 +115,25 @@ def ordered_map(
     `label` names the progress bar. `local` keeps the work off the cluster. `ahead` items are
     queued for each thread; work of very uneven length needs more.
     """
-    client = _current.get().client
+    cluster = None if local else _current.get().cluster
     pending: deque[Future[Result] | DaskFuture] = deque()
     with ExitStack() as stack:
-        if client is None or local:
+        if cluster is None:
             slots = thread_count()
             pool = ThreadPoolExecutor(slots)
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
             submit: Callable[..., Future[Result] | DaskFuture] = pool.submit
         else:
-            slots = sum(client.nthreads().values())
-            if not slots:
-                raise InputError("The Dask cluster has no workers. Start some with 'dask worker'.")
-            stack.callback(lambda: client.cancel(list(pending)))
-            submit = partial(_submit_whole, client)
+            # An adaptive cluster starts workers only once it has work.
+            slots = cluster.threads() or _AHEAD
+            stack.callback(lambda: cluster.client.cancel(list(pending)))
+            submit = partial(_submit_whole, cluster.client)
         for done in with_progress(range(len(items)), label):
             queued = items[done + len(pending) : done + ahead * slots + 1]
             pending.extend(submit(function, item) for item in queued)
-            yield pending.popleft().result()
+            value = pending[0].result() if cluster is None else cluster.result(pending[0])
+            pending.popleft()
+            yield value
 
 
 def with_progress(items: Sequence[Item], label: str) -> Iterator[Item]:

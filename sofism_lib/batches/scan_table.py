@@ -1,8 +1,12 @@
 """`scans.csv`: one row for each scan."""
 
 import math
+import os
+import re
 from collections import Counter
+from collections.abc import Iterator
 from html import escape
+from itertools import count, islice
 from pathlib import Path
 from urllib.parse import quote
 
@@ -10,15 +14,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._diagnostics.summary import doubt_about
 from .._diagnostics.verdict import BLINKING
 from .._support.errors import InputError
 from .._support.labels import length_unit
 from .._support.output import Row, columns_of, read_csv
+from .._support.paths import printable
 from .._support.records import read_text
+from .._support.resuming import Receipt, receipts_in
 from ..measure.decay import dye_decay
 
 TABLE = "scans.csv"
-DONE, FAILED, PENDING = "done", "failed", "pending"
+DONE, FAILED, PENDING, MISSING = "done", "failed", "pending", "missing"
 BETWEEN_WARNINGS = " • "
 FIGURES = (
     *("significance", "snr", "repeats", "repeats_needed", "max_delay_us"),
@@ -27,17 +34,49 @@ FIGURES = (
 )
 WORDS = ("verdict", "restored_from", "part")
 TIMES = ("time_1_us", "time_1_error_us", "time_2_us", "time_2_error_us")
+_LONGEST_BYTES = 200  # file systems allow a name 255, and a number and a suffix may follow
+# What a spreadsheet may make of a name: a number, a date, a time or a switch.
+_RETYPED = r"(?i)[-+\d.,/: %e]+( ?[ap]m)?|\d+-[a-z]{3}(-\d+)?|[a-z]{3}-\d+|true|false"
 _ALWAYS = ("name", "path", "status")
 COLUMNS = (
     *(*_ALWAYS, "verdict", *FIGURES, "length_unit", *WORDS[1:], "warnings"),
-    *(*TIMES, "time_doubt"),
+    *(*TIMES, "time_doubt", "doubt"),
 )
 
 
 def read_table(home: Path) -> list[Row]:
-    """Return the rows of the table in the folder `home`, if it has one."""
-    rows = read_csv(home / TABLE, _ALWAYS)
-    return [dict.fromkeys(COLUMNS, "") | row for row in rows if row["name"]]
+    """Return the rows of the table in the folder `home`, if it has one, with any remarks."""
+    rows = [dict.fromkeys(COLUMNS, "") | row for row in read_csv(home / TABLE, _ALWAYS)]
+    # A spreadsheet turns 007 into 7, and 2024-03-01 into 3/1/2024.
+    changed = [row for row in rows if re.fullmatch(_RETYPED, row["name"]) and row["path"]]
+    changed = [row for row in changed if not _is_named_so(home, row)]
+    if changed:
+        finished = [row for receipt in receipts_in(home) for row in receipt.rows() or []]
+        names = {row["path"]: row["name"] for row in finished}
+        for row in changed:
+            row["name"] = names.get(row["path"]) or next(candidates(Path(row["path"])))
+    return [row for row in rows if any(row.values())]
+
+
+def _is_named_so(home: Path, row: Row) -> bool:
+    if finished := Receipt(home, row["name"].replace("/", "_")).rows():
+        return finished[0]["path"] == row["path"]
+    return row["name"] in islice(candidates(Path(row["path"])), 20)
+
+
+def candidates(path: Path) -> Iterator[str]:
+    """Yield a scan's possible names: cell_1, monday_cell_1, monday_cell_1_2 and so on."""
+    own = path.stem if os.path.isfile(path) else path.name  # noqa: PTH113 (it never raises)
+    yield _as_folder(own)
+    longer = _as_folder(f"{path.parent.name}_{own}")
+    yield longer
+    yield from (f"{longer}_{number}" for number in count(2))
+
+
+def _as_folder(text: str) -> str:
+    name = re.sub(r"[\\*?]", "_", printable(text))
+    name = name.encode()[:_LONGEST_BYTES].decode(errors="ignore")
+    return name.strip(". ") or "scan"
 
 
 def bare_row(name: str, place: str, status: str, warning: str = "") -> Row:
@@ -56,7 +95,7 @@ def row_of(name: str, place: str, result: xr.Dataset) -> Row:
     row |= {word: result.attrs.get(word, "") for word in WORDS}
     row["length_unit"] = length_unit(result)
     row["warnings"] = BETWEEN_WARNINGS.join(result.attrs["warnings"].splitlines())
-    return row | _blinking_times(result)
+    return row | _blinking_times(result) | {"doubt": doubt_about(result)}
 
 
 def _blinking_times(result: xr.Dataset) -> Row:
@@ -66,8 +105,6 @@ def _blinking_times(result: xr.Dataset) -> Row:
     fit, _ = dye_decay(result, len(TIMES) // 2)
     numbers = np.column_stack([fit.times_us, fit.time_errors_us]).ravel()
     doubts = [f"In the fit, {fit.problem}"] if fit.problem else []
-    if result.attrs.get("instrument_faults"):
-        doubts.append("An instrument fault may distort the curve: see the warnings.")
     if result.attrs.get("verdict_doubt"):
         doubts.append(result.verdict_doubt)
     cells = {name: f"{number:.4g}" for name, number in zip(TIMES, numbers, strict=False)}
@@ -97,6 +134,13 @@ section { border-top: 1px solid #ddd; margin-top: 2rem; overflow-wrap: anywhere 
 h2 { margin-bottom: 0 }
 img { width: 100%; aspect-ratio: 13 / 6.6; object-fit: contain }
 .failed { color: #b3261e }
+.doubt { color: #8a5a00 }
+td:first-child, h1 { overflow-wrap: anywhere }
+@media (max-width: 50rem) {
+  table { width: 100% }
+  th, td { padding: 0.25rem 0.4rem }
+  tr > :nth-child(3), tr > :nth-child(n + 5):not(:last-child) { display: none }
+}
 .about { color: #555; font-size: 0.85rem; margin: 0 }
 </style></head><body>"""
 _FIGURES = {
@@ -133,6 +177,7 @@ def warnings_in(row: Row) -> list[str]:
 def page_of(rows: list[Row]) -> str:
     """Return the page: a line for each scan, then each one's warnings and pictures."""
     heads = ["Scan", "Verdict", *_FIGURES.values(), "Restored from", "Warnings"]
+    rows = [row for row in rows if row["name"]]
     parts = [_OPENING + _HEAD, f"<h1>{escape(tally(rows))}</h1>"]
     parts.append(f'<p>All the figures are in <a href="{TABLE}">{TABLE}</a>.</p>')
     parts.append("<table><tr>" + "".join(f"<th>{head}</th>" for head in heads) + "</tr>")
@@ -152,6 +197,8 @@ def _line(row: Row) -> str:
 
 def _verdict(row: Row) -> str:
     text = escape(outcome(row))
+    if row["doubt"]:
+        return f'{text}, <b class="doubt">in doubt</b>'
     return f'<b class="failed">{text}</b>' if row["status"] == FAILED else text
 
 
@@ -167,6 +214,8 @@ def _section(row: Row) -> str:
     about = ", ".join(filter(None, (row["path"], row["part"])))
     parts = [f'<section id="{folder}"><h2>{name}: {_verdict(row)}</h2>']
     parts.append(f'<p class="about">{escape(about)}</p>')
+    if row["doubt"]:
+        parts.append(f'<p class="doubt">{escape(row["doubt"])}</p>')
     parts += ["<ul>", *(f"<li>{escape(text)}</li>" for text in warnings_in(row)), "</ul>"]
     if row["status"] == DONE:
         picture = f'<img src="{folder}/overview.png" alt="The images of {name}" loading="lazy">'

@@ -3,15 +3,14 @@
 import logging
 import multiprocessing
 import os
-import re
 import threading
+import time
 import traceback
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, contextmanager, suppress
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from .._engine.plan import settle
 from .._support.errors import InputError, free_bytes, log, suggest
 from .._support.output import Row, check_writable, columns_of, staged, write_csv
 from .._support.paths import matches, printable
-from .._support.resuming import Receipt, checksum, files_named, key_of
+from .._support.resuming import FOLDER, Receipt, checksum, files_named, key_of
 from .._support.workers import (
     on_cluster,
     ordered_map,
@@ -37,12 +36,15 @@ from ..scan import Scan
 from ..settings import Settings
 from .scan_table import (
     COLUMNS,
+    DONE,
     FAILED,
+    MISSING,
     PAGE,
     PENDING,
     TABLE,
     as_frame,
     bare_row,
+    candidates,
     check_ours,
     page_of,
     read_table,
@@ -53,7 +55,6 @@ from .scan_table import (
 # --- Which scans a batch has, and the folder that each one's result gets.
 
 AnyPath = str | os.PathLike[str]
-_LONGEST_BYTES = 200  # file systems allow a name 255, and a number and a suffix may follow
 
 
 def scans_among(paths: AnyPath | Iterable[AnyPath], home: Path) -> list[Path]:
@@ -61,16 +62,30 @@ def scans_among(paths: AnyPath | Iterable[AnyPath], home: Path) -> list[Path]:
     typed = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
     if not all(isinstance(path, str | os.PathLike) and path for path in typed):
         raise InputError("batch takes a path or a pattern, or a list of them: one for each scan.")
-    ours = (home, home / TABLE, home / PAGE)
+    ours = (home, home / TABLE, home / PAGE, home / FOLDER)
     found: dict[str, Path] = {}
     for text in (text for pattern in typed for text in matches(pattern)):
         path = Path(os.path.abspath(os.path.expanduser(text)))  # noqa: PTH100, PTH111
         real = os.path.realpath(path)  # a link keeps its own name, but is no second scan
-        if Path(real) not in ours and path.name.lower() != "scan.toml":
+        if (
+            Path(real) not in ours
+            and path.name.lower() != "scan.toml"
+            and not _is_result(real, home)
+        ):
             found.setdefault(real, path)
     if not found:
         raise InputError("No scan was named. Give a file or a folder for each.")
     return list(found.values())
+
+
+def _is_result(real: str, home: Path) -> bool:
+    """Tell whether a path is the folder of another scan's result, or holds nothing but a result."""
+    folder = Path(real)
+    if folder.parent != home or not folder.is_dir():
+        return False
+    if finished := Receipt(home, folder.name).rows():
+        return finished[0]["path"] != printable(real)
+    return {file.name for file in folder.iterdir()} == set(FILES)
 
 
 def place_of(path: Path) -> str:
@@ -80,10 +95,10 @@ def place_of(path: Path) -> str:
 
 def names_for(paths: list[Path], home: Path, rows: list[Row]) -> dict[str, Path]:
     """Name each scan. One that has a row keeps its name, and no other is ever given that name."""
-    known = {row["path"]: row["name"] for row in rows}
+    known = {row["path"]: row["name"] for row in rows if row["name"]}
     # Windows and macOS take two names that differ only in case for one.
     taken = {name.casefold() for name in (TABLE, PAGE, *(row["name"] for row in rows))}
-    uses = Counter(next(_candidates(path)).casefold() for path in paths)
+    uses = Counter(next(candidates(path)).casefold() for path in paths)
 
     def is_free(name: str, path: Path) -> bool:
         finished = Receipt(home, name).rows() or []  # these outlive a deleted table
@@ -93,31 +108,17 @@ def names_for(paths: list[Path], home: Path, rows: list[Row]) -> dict[str, Path]
 
     named = {}
     for path in paths:
-        free = (name for name in _candidates(path) if is_free(name, path))
+        free = (name for name in candidates(path) if is_free(name, path))
         name = known.get(place_of(path)) or next(free)
         taken.add(name.casefold())
         named[name] = path
     return named
 
 
-def _candidates(path: Path) -> Iterator[str]:
-    """Yield cell_1, monday_cell_1, monday_cell_1_2 and so on."""
-    own = path.stem if os.path.isfile(path) else path.name  # noqa: PTH113 (it never raises)
-    yield _as_folder(own)
-    longer = _as_folder(f"{path.parent.name}_{own}")
-    yield longer
-    yield from (f"{longer}_{number}" for number in count(2))
-
-
-def _as_folder(text: str) -> str:
-    name = re.sub(r"[\\*?]", "_", printable(text))
-    name = name.encode()[:_LONGEST_BYTES].decode(errors="ignore")
-    return name.strip(". ") or "scan"
-
-
 # --- The work on them.
 
 _WORKER_BYTES = 1e9  # the peak of one process on a scan of 512 × 512 pixels
+_BOOKKEEPING = 0.1  # the most of a batch's time that goes to its table and page
 _one_at_a_time = threading.Lock()  # Matplotlib's settings are shared by a worker's threads
 
 
@@ -195,27 +196,46 @@ def run_batch(
     earlier = read_table(task.home)
     scans = names_for(scans_among(paths, task.home), task.home, earlier)
     # Every scan has a row from the start. It keeps the name, and shows what a kill left undone.
-    listed = {row["name"] for row in earlier}
-    new = [name for name in scans if name not in listed]
-    _publish(task.home, [bare_row(name, place_of(scans[name]), PENDING) for name in new])
+    done = {row["name"] for row in earlier if row["status"] == DONE}
+    fresh = [
+        bare_row(name, place_of(path), PENDING)
+        for name, path in scans.items()
+        if not (name in done and Receipt(task.home, name).has(_glance(path, task)))
+    ]
+    _publish(task.home, [*_gone(earlier), *fresh])
 
-    rows = []
-    with closing(_outcomes(task, list(scans.items()))) as outcomes:  # which stops the workers
-        for outcome in outcomes:
-            rows.append(outcome.row)
-            with suppress(InputError):  # a spreadsheet may have the table open just now
-                _publish(task.home, rows)
-            if tell:
-                tell(outcome)
-            for warning in [] if outcome.skipped else warnings_in(outcome.row):
-                log.warning("%s: %s", outcome.row["name"], warning)
-    _publish(task.home, rows)
+    rows: list[Row] = []
+    due = 0.0
+    try:
+        with closing(_outcomes(task, list(scans.items()))) as outcomes:  # which stops the workers
+            for outcome in outcomes:
+                rows.append(outcome.row)
+                if (now := time.monotonic()) > due:
+                    with suppress(InputError):  # a spreadsheet may have the table open just now
+                        _publish(task.home, rows)
+                    due = now + (time.monotonic() - now) / _BOOKKEEPING
+                if tell:
+                    tell(outcome)
+                for warning in [] if outcome.skipped else warnings_in(outcome.row):
+                    log.warning("%s: %s", outcome.row["name"], warning)
+    finally:
+        with suppress(*[InputError] * (len(rows) < len(scans))):  # the first error comes first
+            _publish(task.home, rows)
     return rows
+
+
+def _gone(rows: list[Row]) -> Iterator[Row]:
+    """Yield new rows for unfinished scans that were deleted. An absent drive deletes none."""
+    for row in rows:
+        path = Path(row["path"])
+        with suppress(OSError):
+            if row["status"] in (FAILED, PENDING) and path.parent.is_dir() and not path.exists():
+                yield row | {"status": MISSING}
 
 
 def _publish(home: Path, changed: list[Row]) -> None:
     """Put these rows into the table and the page, and keep all others."""
-    by_name = {row["name"]: row for row in read_table(home)}
+    by_name = {row["name"] or n: row for n, row in enumerate(read_table(home))}
     for row in changed:
         by_name[row["name"]] = by_name.get(row["name"], {}) | row
     rows = list(by_name.values())
@@ -298,7 +318,7 @@ def _analyse(task: Task, name: str, path: Path) -> Outcome:
         with _one_at_a_time:
             save(result, folder)
         row = row_of(name, place_of(path), result)
-        receipt.write(key, [folder / file for file in FILES], [row])
+        receipt.write(key, [folder / file for file in FILES], [row], _glance(path, task))
     except Exception as error:  # even a fault of ours must not cost the other scans
         row = _failure(name, path, error)
     return Outcome(row)
@@ -322,6 +342,17 @@ def _key(scan: Scan, path: Path, task: Task) -> str:
     reading = place_of(path), scan.inputs, dict(scan.read_with), scan.notes
     asked = plan.asked.model_dump()
     return key_of(reading, asked, list(map(checksum, calibrations)))
+
+
+def _glance(path: Path, task: Task) -> str:
+    """Return what stands for `_key` before a scan is read: the options, and its files' times."""
+    named = [path, *(value for _, value in task.settings if isinstance(value, Path))]
+    stamps = []
+    with suppress(OSError):
+        for file in files_named(named, task.home):
+            if file.name not in FILES:  # a result may lie in its scan's folder
+                stamps.append((file, file.stat().st_size, file.stat().st_mtime_ns))
+    return key_of(task.reading.given(), task.settings.model_dump(exclude_unset=True), stamps)
 
 
 @contextmanager

@@ -35,6 +35,7 @@ from .channels import (
     numbered,
 )
 from .events import CHUNK_RECORDS, LATEST_PS, MARKER, ROLES, Decoder, Events, Ints, index
+from .grey_values import clipping
 from .options import SEGMENT_MS, ReadOptions, length_nm
 
 _DIMS = ("repeat", "y", "x", "time", "detector")
@@ -196,7 +197,9 @@ def from_binned(counts: xr.DataArray, *, bin_us: float | None = None, **options:
     if "time" not in dims:
         check_shape(name, *data.shape)
         images = np.moveaxis(data.sum(axis=(0, 3), dtype=float), -1, 0)
-        return given.cut(image_scan(name, images, ids, step_nm, given, "arrays", []))
+        return given.cut(
+            image_scan(name, images, ids, step_nm, given, "arrays", clipping(name, data))
+        )
 
     bin_us = _spacing(counts, "time", _US.get) if bin_us is None else bin_us
     if not (isinstance(bin_us, Real) and _SHORTEST_BIN_US <= bin_us <= _LONGEST_BIN_US):

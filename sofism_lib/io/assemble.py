@@ -13,8 +13,15 @@ from ..optics.layout import Layout
 from ..scan import BLOCK_DWELLS, BLOCK_PHOTONS, Block, Photons, Scan, cut
 from .channels import active_channels, check_channels, choose_layout
 from .events import LATEST_PS, MARKER, Ints, Recording, detector_table
+from .grey_values import black_level
 from .markers.grid import is_scan, point_grid, scan_grid
 from .options import ReadOptions
+from .photon_times import with_true_times
+
+SUMMED = (
+    "The stacks were summed as repeats of one scan. If they are planes of a z-stack or different "
+    "scans, use `sofism batch`."
+)
 
 
 def described(
@@ -44,6 +51,16 @@ def image_scan(
     check_channels(name, channels, ids)
     layout = choose_layout(name, channels, options.layout, notes)
     images = images[[ids.index(channel) for channel in channels]]
+    level = black_level(images) if options.black_level is None else options.black_level
+    if level:
+        images = np.maximum(images - level, 0)
+        if not images.any():
+            raise InputError(f"{name}: no value lies above black_level = {level:g}. Lower it.")
+    if level and options.black_level is None:
+        notes.append(
+            f"{name}: a black level of {level:g} was subtracted, as its darkest part has that "
+            "value with too little noise to be light. --black-level sets another, or 0 for none."
+        )
     if options.serpentine:
         images[:, 1::2] = images[:, 1::2, ::-1]
     shape = images.shape[1], images.shape[2]
@@ -68,8 +85,12 @@ def assemble(
     options: ReadOptions,
     source: str,
     notes: list[str],
+    clock_ps: float = 0.0,
 ) -> Scan:
-    """Return the scan or point measurement whose detectors are the events' `channels`."""
+    """Return the scan or point measurement whose detectors are the events' `channels`.
+
+    `clock_ps` is the period of the recording's sync, which a pulsed laser may drive.
+    """
     name, active = recordings[0].name, active_channels(recordings)
     check_channels(name, channels, range(MARKER))
     if not set(channels) & set(active):
@@ -99,7 +120,7 @@ def assemble(
     used: dict[str, Any] = {"segment_ms": length_ms}
     if scans:
         used = {"dwell_ms": length_ms, "pixels": grid.shape, "serpentine": bool(options.serpentine)}
-    return Scan(
+    scan = Scan(
         grid.shape,
         grid.repeats,
         grid.dwell_ps,
@@ -111,6 +132,7 @@ def assemble(
         notes=tuple(dict.fromkeys(notes)),
         **described(options, None, channels=tuple(channels), **used),
     )
+    return with_true_times(scan, clock_ps)
 
 
 # --- Counts that came binned in time. Each becomes a photon at the centre of its bin.

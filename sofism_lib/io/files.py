@@ -31,7 +31,7 @@ class File(NamedTuple):
         try:
             status = path.stat()
         except OSError as error:
-            raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+            raise InputError(f"{path.absolute()}: {error.strerror}. Check the path.") from None
         return cls(path.absolute(), status.st_size, status.st_mtime_ns)
 
     def __str__(self) -> str:

@@ -55,6 +55,10 @@ class ReadOptions(Record):
     pixel_marker, line_marker, line_stop_marker, frame_marker : int or list of int
         The PTU markers (1 to 4) or Photon-HDF5 ids that start a pixel, start a line, end a line
         and change the frame.
+    sync_is_detector : bool
+        Whether the sync input of a T2 PTU file has a detector on it. That becomes channel 64.
+    black_level : float
+        The value of no light in images with no time axis, which is subtracted.
     simulated : bool
         Whether the photons are simulated. Results then say so.
     rows, columns, repeat_range : str, slice or range
@@ -95,6 +99,10 @@ class ReadOptions(Record):
     line_marker: Numbers | None = _option("The same for the start of a line.")
     line_stop_marker: Numbers | None = _option("The same for the end of a line.")
     frame_marker: Numbers | None = _option("The same for a change of frame.")
+    sync_is_detector: bool | None = _option("Keep a T2 PTU file's sync input, as channel 64.")
+    black_level: Annotated[float, Field(ge=-1e9, le=1e9)] | None = _option(
+        "An image's value for no light, which is subtracted. Default: from its darkest part."
+    )
     simulated: bool | None = _option("The photons are simulated; results will say so.")
     rows: Span | None = _option("Keep only these lines, counted from 0, such as 10-29.")
     columns: Span | None = _option("Keep only these pixels of each line.")

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from .._support.paths import natural, printable
 from .._support.workers import ordered_map
 from ..scan import Scan
 from .files import HDF5_SIGNATURE, UTF16_MARKS, File, FirstPass, open_hdf5
-from .formats import Kind, format_names, recognise
+from .formats import FEWEST_PICTURES, Kind, format_names, recognise
 from .options import ReadOptions, read_scan_toml
 
 # --- Say why a file that no format recognises cannot be read.
@@ -140,18 +141,15 @@ def read(paths: AnyPath | Iterable[AnyPath], **options: Any) -> Scan:
     with FirstPass() as first_pass:
         scan = kind.read(files, chosen, first_pass)
         inputs = tuple(ordered_map(first_pass.checksum, files, "checksums", local=True))
-    has_markers = not (scan.is_point or scan.native_bin_ps or scan.images is not None)
+    has_markers = not (scan.is_point or scan.images is not None) and "BrightEyes" not in scan.source
     if (chosen.skip_lines or chosen.line_repeats) and not has_markers:
         notes.append("skip_lines and line_repeats need a scan with line markers, and were ignored.")
+    if chosen.black_level and scan.images is None:
+        notes.append("black_level applies only to images with no time axis, and was ignored.")
     if (homes := len({file.path.parent.resolve() for file in files})) > 1:
         notes.append(
             f"The files of {homes} folders were read as one scan. If each folder is a scan or a "
             "plane of its own, use `sofism batch`."
-        )
-    elif len(files) > 1 and scan.images is not None:  # their sum keeps no repeats to compare
-        notes.append(
-            "The stacks were summed as repeats of one scan. If they are planes of a z-stack or "
-            "different scans, use `sofism batch`."
         )
     digests = {digest for _, digest in inputs}
     if len(digests) < len(inputs) and not kind.copies_expected:
@@ -226,6 +224,12 @@ def _in_folder(folder: Path, options: ReadOptions, notes: list[str]) -> dict[Fil
     data = {file: kind for file, kind in kinds.items() if not kind.is_stack}
     if not data:
         data = {file: kind for file, kind in kinds.items() if kind.is_stack and kind.is_stack(file)}
+
+    if not data and kinds:  # perhaps each detector has a picture of its own
+        (name, count), *_ = Counter(map(_series, kinds)).most_common()
+        data = {
+            f: kind for f, kind in kinds.items() if _series(f) == name and count >= FEWEST_PICTURES
+        }
 
     if not data:
         for file in sorted(files, key=lambda file: -file.size):

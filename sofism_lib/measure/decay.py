@@ -213,7 +213,21 @@ def fit_decay(
     fit = _fit(decays, measured, best, errors, model, _OF_A_CROSSING * crossing_us)
     if fit.ok and resamples > 1 and len(decays.points.scatter) < FEWEST_BLOCKS:
         return replace(fit, problem=_TOO_FEW)
-    return fit
+    return _with_the_scans_doubts(fit, data)
+
+
+def _with_the_scans_doubts(fit: DecayFit, data: xr.Dataset) -> DecayFit:
+    """Put first among a fit's problems that its curve is not the dye's alone."""
+    if not (data.attrs.get("false_correlation") or data.attrs.get("slow_blinking")):
+        return fit
+    cause = (
+        "the instrument adds to the curve"
+        if data.attrs.get("false_correlation")
+        else "the blinking is too slow for the dwell time"
+    )
+    return replace(
+        fit, problem=f"{cause}, as the scan's warnings say. {fit.problem.capitalize()}".strip()
+    )
 
 
 def dye_decay(data: xr.Dataset, most: int) -> tuple[DecayFit, Array]:
@@ -237,7 +251,7 @@ def dye_decay(data: xr.Dataset, most: int) -> tuple[DecayFit, Array]:
         fit = replace(fit, problem=_TOO_FEW)
     elif fit.ok and fit.reduced_chi_square > _MISFIT:
         fit = replace(fit, problem="the curve has more in it than these exponentials.")
-    return fit, scattered
+    return _with_the_scans_doubts(fit, data), scattered
 
 
 def resampled_fit(

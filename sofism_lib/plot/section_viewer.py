@@ -1,5 +1,7 @@
 """A cross-section that the user moves over a result's images."""
 
+from collections.abc import Iterable
+
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
@@ -48,7 +50,13 @@ def show_section(result: xr.Dataset | Stored) -> None:
 
     row, column = _brightest_near_the_middle(images["ism"].values)
     first_y, first_x = positions["y"][row], positions["x"][column]
-    first_length = lengths[: _FIRST_LENGTH_PX - _LEAST_LENGTH_PX + 1][-1]
+    # Whatever its angle, the first line must fit into the image.
+    room = min(
+        abs(at - positions[a][end]) for a, at in (("y", first_y), ("x", first_x)) for end in (0, -1)
+    )
+    first_length = max(
+        one for one in lengths if one <= max(min(2 * room, _FIRST_LENGTH_PX * step), lengths[0])
+    )
     first_angle = _angle_across(images["ism"], first_y, first_x, first_length)
 
     def draw(
@@ -61,13 +69,16 @@ def show_section(result: xr.Dataset | Stored) -> None:
         with mpl.rc_context(STYLE):
             return section_figure(images, _ends(y, x, angle_deg, length), width)
 
+    def labelled(values: Iterable[float], unit: str = length_unit(images)) -> dict[str, float]:
+        return {f"{value:.10g} {unit}": value for value in values}
+
     explore(
         draw,
-        x=positions["x"],
-        y=positions["y"],
-        angle_deg=_ANGLES_DEG,
-        length=lengths,
-        width=widths,
+        x=labelled(positions["x"]),
+        y=labelled(positions["y"]),
+        angle_deg=labelled(_ANGLES_DEG, "°"),
+        length=labelled(lengths),
+        width=labelled(widths),
     )
 
 

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from .._support.errors import InputError
 from .._support.jupyter import CLEARED
-from .._support.output import Row
+from .._support.output import Row, new_folder
 from .._support.workers import asked_threads, ordered_map, thread_count, workers
 from .report import read_rows
 
@@ -234,9 +234,12 @@ def _save(notebook: NotebookNode, job: Job, failed: bool) -> None:
 @contextmanager
 def scratch_in(stage: Path) -> Iterator[Path]:
     """Yield a folder for the jobs to work in, which holds their lease."""
-    with tempfile.TemporaryDirectory(dir=stage, ignore_cleanup_errors=True) as folder:
-        Path(folder, "lease").mkdir()
-        yield Path(folder)
+    folder = new_folder(stage, "work-")
+    try:
+        (folder / "lease").mkdir()
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def collect(job: Job, stage: Path, error: Exception | None) -> list[Row]:

@@ -4,6 +4,7 @@ import base64
 import copy
 import html
 import io
+import re
 import threading
 
 from nbconvert import HTMLExporter
@@ -77,10 +78,11 @@ def to_html(notebook: NotebookNode, name: str, failed: bool) -> str:
     exporter.log.setLevel("ERROR")
     with _one_at_a_time:
         body, _ = exporter.from_notebook_node(notebook)
+    named = re.search(r"<h1>(Scan report: [^<]*)</h1>", body)  # it is escaped already
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{html.escape(name)}</title>"
+        f"<title>{named[1] if named else html.escape(name)}</title>"
         f"<style>{HtmlFormatter().get_style_defs('.highlight')}{_STYLE}</style></head>"
         f"<body>{body}</body></html>\n"
     )

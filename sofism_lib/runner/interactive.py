@@ -7,7 +7,7 @@ import json
 import logging
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -36,14 +36,13 @@ def lab(directory: str | os.PathLike[str] | None = None, arguments: Sequence[str
     ----------
     directory : path, optional
         Where to work. Notebooks and data that it lacks are copied there; no file is ever
-        replaced. Default: the checkout itself or, after an install, ``sofism-notebooks``.
+        replaced. Default: ``sofism-notebooks``, so that no edit changes what `run` executes.
     arguments : sequence of str
         Further options for JupyterLab, such as ``["--no-browser", "--port=8890"]``.
     """
     from jupyterlab.labapp import LabApp
 
-    default = "sofism-notebooks" if paths.IN_WHEEL else paths.NOTEBOOKS.parent
-    root = Path(default if directory is None else directory).resolve()
+    root = Path("sofism-notebooks" if directory is None else directory).resolve()
     copy_out(root)
     compile_kernels()
     with tempfile.TemporaryDirectory() as settings:
@@ -82,7 +81,8 @@ def explore(draw: Callable[..., "Figure"], **choices: Iterable[object]) -> None:
         Returns a figure. Its defaults give the first picture, and the one for headless runs.
     **choices : iterable
         Each keyword names an argument of `draw` and lists its slider's values, in that
-        argument's unit. The argument's default must be one of them.
+        argument's unit. The argument's default must be one of them. A mapping gives each value
+        a label, as ``{label: value}``.
     """
     import ipywidgets as widgets
     import matplotlib.pyplot as plt
@@ -93,7 +93,7 @@ def explore(draw: Callable[..., "Figure"], **choices: Iterable[object]) -> None:
     arguments = inspect.signature(draw).parameters
     sliders = {
         name: widgets.SelectionSlider(
-            options=list(values),
+            options=list(values.items() if isinstance(values, Mapping) else values),
             value=arguments[name].default,
             description=name,
             continuous_update=False,

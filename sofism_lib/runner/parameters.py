@@ -167,6 +167,10 @@ def checked(
             known = set(types) - {"output_dir"}
             cure = suggest(str(name), known) if known else "Declare it in a cell tagged parameters."
             raise InputError(f"{source}: unknown parameter '{name}'. {cure}")
+        if name == "input_path" and _is_blank(value):  # as from an unset variable in a script
+            raise InputError(
+                f"{source}: input_path is empty. Give a scan's path, or leave it out to simulate."
+            )
         try:
             values[name] = _convert(value, types[name])
         except ValueError:
@@ -174,6 +178,12 @@ def checked(
                 f"{source}: {name} = {value!r} is not allowed: give {_describe(types[name])}."
             ) from None
     return values
+
+
+def _is_blank(value: object) -> bool:
+    if isinstance(value, list | tuple | Mapping):
+        return not value
+    return isinstance(value, str) and not value.strip("[]{} \t\r\n")
 
 
 def _convert(value: object, kind: Type) -> object:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, SupportsFloat, get_args
 
 from .._support.errors import InputError, suggest
-from .._support.jupyter import PLAIN
+from .._support.jupyter import PLAIN, Notes
 from .._support.output import Row, read_csv, staged, write_csv
 from .._support.paths import natural
 
@@ -343,7 +343,7 @@ class Report:
         self.add(item, statement, value, unit=FINDING, paper=claimed or None, kind=kind, note=note)
 
     def health(self, result: xr.Dataset) -> None:
-        """Say plainly whether the instrument is well, and whether the image can be believed.
+        """Name the scan, and say whether the instrument is well and the image can be believed.
 
         Parameters
         ----------
@@ -353,8 +353,10 @@ class Report:
         from IPython.display import HTML, display
 
         from .._diagnostics.summary import believable, instrument
+        from .._support.labels import name_of
 
-        parts = []
+        name = name_of(result) or ("A simulated scan" if self._stamped else "A scan")
+        parts = [f"<h1>Scan report: {html.escape(name)}</h1>"]
         for answer, reasons in (instrument(result), believable(result)):
             parts.append(f"<h2>{html.escape(answer)}</h2>")
             parts += [f"<p>{html.escape(reason)}</p>" for reason in reasons]
@@ -372,6 +374,8 @@ class Report:
 
         from ..plot.overview_page import verdict_html
 
+        for warning in result.attrs.get("warnings", "").splitlines():
+            Notes.withdraw(warning)
         display(HTML(verdict_html(result, self._simulated)))
 
     def table(self) -> None:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import os
+import re
+import subprocess
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._support import paths
-from .._support.errors import InputError, suggest
+from .._support.errors import InputError, log, suggest
 from .._support.output import staged, write_csv
 from .._support.records import read_text
 from .execute import Job, collect, conclude, execute_all, scratch_in
@@ -114,6 +117,7 @@ def reproduce(output_dir: PathLike, quick: bool = False, seed: int = 0) -> None:
     with staged(home) as stage, scratch_in(stage) as scratch:
         jobs = []
         for path in sorted((paths.NOTEBOOKS / "paper").glob("[!._]*.py")):
+            _warn_if_edited(path)
             source, types = _open(path)
             values = checked({"seed": seed, "quick": quick}, types, path.stem)
             jobs.append(Job(path.stem, source, values, True, scratch / path.stem, home))
@@ -138,10 +142,25 @@ def _find(notebook: PathLike) -> Path:
         return path
     # "cell_sofism" and "paper/cell_sofism" are names. A missing "mine/cell_sofism.py" is not.
     if not path.suffix and path.name in shipped and shipped[path.name].match(f"{path}.py"):
+        _warn_if_edited(shipped[path.name])
         return shipped[path.name]
     raise InputError(
         f"{notebook}: there is no such notebook or file. {suggest(path.stem, shipped)}"
     )
+
+
+def _warn_if_edited(path: Path) -> None:
+    """Warn if a checkout's notebook is not as it was committed, as after a save in JupyterLab."""
+    command = ["git", "diff", "--unified=0", "--no-color", "--no-ext-diff", "HEAD", "--", path.name]
+    with suppress(OSError):  # there is no git
+        shown = subprocess.run(command, cwd=path.parent, capture_output=True, check=False).stdout
+        if lines := re.findall(r"^[+-](?![+-]{2} )(.*)", shown.decode(errors="replace"), re.M):
+            log.warning(
+                "%s was edited, and runs with those edits, such as `%s`. To keep them apart, copy "
+                "it, and restore it with git.",
+                path,
+                lines[-1].strip(),
+            )
 
 
 def _open(path: Path) -> tuple[NotebookNode, dict[str, Type]]:

@@ -1,9 +1,10 @@
 """A sweep: one folder for each run, and two tables that later sweeps add to."""
 
+import json
 import os
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import cache, partial
 from itertools import count
 
@@ -16,6 +17,7 @@ from .report import COLUMNS, read_rows, with_rows
 
 Values = dict[str, object]
 _INDEX = ("run", "folder", "status")
+_LAST, _ALSO = ("common", "run_id"), " [also "
 
 
 def run_sweep(template: Job, sweep: list[Values]) -> None:
@@ -38,7 +40,7 @@ def run_sweep(template: Job, sweep: list[Values]) -> None:
             rows = _receipt(job).rows(keys[folder])
             if rows is None:
                 todo.append((job, entry))
-            ended.append((entry | {"status": "pending" if rows is None else "done"}, rows))
+            ended.append((entry | {"status": "pending" if rows is None else "done"}, rows or []))
         _record(template, ended)
 
         jobs, errors = [job for job, _ in todo], []
@@ -69,6 +71,8 @@ def _entries(sweep: list[Values], common: Values, earlier: list[Row]) -> Iterato
             folder = f"run_{next(numbers):0{digits}}"
             known = {"folder": folder, "run": f"{folder}: {settings}" if settings else folder}
         texts = {key: str((common | values).get(key, "")) for key in swept}
+        shared = {key: str(value) for key, value in common.items() if key not in values}
+        texts["common"] = json.dumps(shared, ensure_ascii=False) if shared else ""
         yield texts | {"run": known["run"], "folder": known["folder"], "run_id": run_id}
 
 
@@ -99,18 +103,36 @@ def _finish(keys: dict[str, str], job: Job, error: Exception | None) -> Exceptio
 
 
 def _record(template: Job, runs: list[tuple[Row, list[Row] | None]]) -> None:
-    """Put each run's entry and rows into the tables. None leaves its rows as they are."""
+    """Put each run's entry and rows into the tables."""
     home = template.home
-    index = {row["folder"]: row for row in read_csv(home / "runs.csv", _INDEX)}
-    changed = {}
-    for entry, rows in runs:
+    index = {row["folder"] or n: row for n, row in enumerate(read_csv(home / "runs.csv", _INDEX))}
+    for entry, _ in runs:
         index[entry["folder"]] = index.get(entry["folder"], {}) | entry
-        if rows is not None:
-            changed[entry["run"]] = rows
     entries = list(index.values())
-    columns = [column for column in columns_of(entries, _INDEX) if column != "run_id"]
+    labels = _labels([entry for entry in entries if entry["folder"]])
+    table = read_rows(home)
+    for row in (*entries, *table):
+        row["run"] = labels.get(row["run"].partition(_ALSO)[0], row["run"])
+    changed = {index[entry["folder"]]["run"]: rows or [] for entry, rows in runs}
+    table = with_rows(table, template.name, changed)
+    columns = [column for column in columns_of(entries, _INDEX) if column not in _LAST]
     with staged(home) as stage:
-        write_csv(stage / "runs.csv", entries, [*columns, "run_id"])
-        if changed:
-            table = with_rows(read_rows(home), template.name, changed)
+        write_csv(stage / "runs.csv", entries, [*columns, *_LAST])
+        if table or (home / "results.csv").exists():
             write_csv(stage / "results.csv", table, COLUMNS)
+
+
+def _labels(entries: list[Row]) -> dict[str, str]:
+    """Add to each run's label those values that are common to its sweep, but not to all."""
+    common: list[dict[str, str]] = [{} for _ in entries]
+    for own, entry in zip(common, entries, strict=True):
+        with suppress(ValueError, TypeError):  # an empty cell, or one that was typed over
+            own.update(json.loads(entry.get("common", "")))
+    names = dict.fromkeys(name for own in common for name in own)
+    differing = [name for name in names if len({own.get(name) for own in common}) > 1]
+    labels = {}
+    for own, entry in zip(common, entries, strict=True):
+        plain = entry["run"].partition(_ALSO)[0]
+        more = printable(", ".join(f"{name}={own[name]}" for name in differing if name in own))
+        labels[plain] = f"{plain}{_ALSO}{more}]" if more else plain
+    return labels

@@ -1,8 +1,12 @@
 """The notebooks that go beyond the paper."""
 
 import csv
+import html
+import logging
 import shutil
 
+import matplotlib as mpl
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import tifffile
@@ -10,6 +14,7 @@ import xarray as xr
 
 import sofism_lib as sf
 from sofism_lib._diagnostics import summary
+from sofism_lib._support import paths
 
 
 def values(folder):
@@ -22,6 +27,7 @@ def test_scan_report_on_a_labs_files(small_scan, tmp_path):
     (folder / "repeat_001.bin").rename(folder / "=1+1 &amp; $x$.bin")
     sf.runner.run("scan_report", tmp_path, {"input_path": str(folder)})
     page = (tmp_path / "scan_report.html").read_text(encoding="utf-8")
+    assert f"<title>Scan report: {html.escape(folder.name)}</title>" in page
     assert page.index("The instrument looks well") < page.index("Verdict: blinking")
     assert {row["kind"] for row in values(tmp_path).values()} == {"measured"}
     assert page.index("Verdict: blinking") < page.index("data:image/png")
@@ -93,3 +99,19 @@ def test_swept_beam_shows_the_trap_and_the_gain(quick_runs, tmp_path):
     assert found["Highest false signal: Each pixel's mean taken off"] > 8
     assert found["Highest false signal: The mean frame taken off"] < 4
     assert found["Median gain over CLSM, swept"] > 1.5
+
+
+def test_a_report_run_by_hand_keeps_to_itself(tmp_path, monkeypatch):
+    """Its cells run here as in a kernel, with a sample that does not blink."""
+    monkeypatch.chdir(tmp_path)
+    mpl.use("agg")
+    folder = sf.simulate.write("steady", pixels=(12, 15), repeats=2, dye={"times_us": []})
+    source = (paths.NOTEBOOKS / "scan_report.py").read_text(encoding="utf-8")
+    level, names = logging.getLogger("sofism_lib").level, {}
+    with mpl.rc_context():
+        exec(source.replace("input_path = None", f"input_path = {str(folder)!r}", 1), names)
+    plt.close("all")
+    assert logging.getLogger("sofism_lib").level == level
+    assert (tmp_path / "output" / "steady" / "result.nc").is_file()
+    assert ((names["score"] < 0) == (names["result"]["sofism"] < 0)).all()
+    assert (names["score"] < 0).any()

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -114,3 +115,41 @@ def test_kept_photons_are_not_read_again_and_change_nothing(small_scan, monkeypa
         assert results[-1].identical(results[0])
     # The spectra, the fit of causes and the images each take each block from the cache.
     assert numbers[0] > numbers[1] > numbers[2] == numbers[0] - 3 * len(blocks)
+
+
+@contextmanager
+def empty_cluster():
+    distributed = pytest.importorskip("distributed")
+    how = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=0, processes=False, protocol="tcp", **how) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        sf.workers(scheduler=client),
+    ):
+        yield cluster
+
+
+def test_a_worker_of_another_version_is_named(client, monkeypatch):
+    monkeypatch.setattr("sofism_lib._support.cluster.source_checksum", lambda: "another")
+    with sf.workers(scheduler=client), pytest.raises(sf.InputError, match=r"tcp.*another version"):
+        list(ordered_map(abs, [-1], "work"))
+
+
+def test_a_cluster_that_loses_its_last_worker_is_not_awaited_for_ever(monkeypatch, caplog):
+    monkeypatch.setattr("sofism_lib._support.cluster.PATIENCE_S", 0.1)
+    with empty_cluster() as cluster:
+        cluster.scale(1)
+        cluster.wait_for_workers(1)
+        assert list(ordered_map(abs, [-1], "work")) == [1]
+        cluster.scale(0)
+        cluster.sync(cluster._correct_state)
+        with pytest.raises(sf.InputError, match="no workers"):
+            list(ordered_map(abs, [-2], "work"))
+    assert "cluster lost tcp" in caplog.text
+
+
+def test_an_adaptive_cluster_may_start_empty(monkeypatch):
+    monkeypatch.setattr("sofism_lib._support.cluster.PATIENCE_S", 0)
+    with empty_cluster() as cluster:
+        cluster.adapt(minimum=0, maximum=1)
+        assert list(ordered_map(abs, [-1, -2, -3], "work")) == [1, 2, 3]

@@ -9,6 +9,7 @@ import time
 from contextlib import contextmanager
 from html.parser import HTMLParser
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import unquote
 
 import numpy as np
@@ -146,7 +147,7 @@ def test_whatever_a_result_follows_from_has_it_done_again(analysed, monkeypatch)
     assert is_redone()
     Path("out/cell_1/overview.png").unlink()
     assert is_redone()
-    monkeypatch.setattr("sofism_lib._support.resuming._version", lambda: "later")
+    monkeypatch.setattr("sofism_lib._support.resuming.source_checksum", lambda: "later")
     assert is_redone()
     assert is_redone(step_nm=60)
     assert is_redone(shifts_from="day/cell_2") and not is_redone(shifts_from="day/cell_2")
@@ -347,3 +348,98 @@ def test_a_worker_that_dies_costs_no_scan():
         process.communicate(timeout=120)
         assert process.returncode == 0
     assert table()["status"].tolist() == ["done"] * 13
+
+
+def test_a_stopped_batch_does_not_call_stale_rows_done(analysed, monkeypatch):
+    sf.batch("day/cell_*", "out", **QUICK)
+
+    def stop_at_the_second(scan, settings):
+        if scan.name != "cell_1":
+            raise KeyboardInterrupt
+        return sf.reconstruct(scan, settings)
+
+    monkeypatch.setattr(scheduling, "reconstruct", stop_at_the_second)
+    with pytest.raises(KeyboardInterrupt):
+        sf.batch("day/cell_*", "out", **QUICK | {"bin_us": 5})
+    assert table()["status"].tolist() == ["done", "pending", "pending"]
+    assert table()["snr"].isna().tolist() == [False, True, True]
+
+
+def test_a_spreadsheet_may_retype_names_and_add_remarks(analysed):
+    Path("day/cell_1").rename("day/007")
+    Path("day/cell_2").rename("day/2024-03-01")
+    scans, file = ["day/007", "day/2024-03-01"], Path("out/scans.csv")
+    sf.batch(scans, "out", **QUICK)
+    head, first, second = file.read_text(encoding="utf-8").splitlines()
+    lines = [f"{head},", f"{first[2:]},nice cell", f"3/1/2024{second[10:]},", ",,,see the lab book"]
+    file.write_text("\r\n".join(lines), encoding="utf-8-sig")
+    sf.batch(scans, "out", **QUICK)
+    text = file.read_text(encoding="utf-8")
+    assert analysed == ["007", "2024-03-01"] and "nice cell" in text and "the lab book" in text
+    assert [line.split(",")[0] for line in text.splitlines()[1:3]] == analysed
+
+
+def test_a_failed_scan_that_is_deleted_is_no_longer_a_failure(analysed):
+    Path("day/cell_0").mkdir()
+    assert sf.batch("day/cell_[01]", "out", **QUICK)["status"].tolist() == ["failed", "done"]
+    Path("day/cell_0").rmdir()
+    sf.batch("day/cell_[01]", "out", **QUICK)
+    assert table()["status"].tolist() == ["missing", "done"]
+    assert "1 failed" not in Path("out/index.html").read_text(encoding="utf-8")
+
+
+def test_results_beside_the_scans_are_not_taken_for_scans(analysed):
+    Path("flat").mkdir()
+    for name in ("repeat_001.bin", "scan.toml"):
+        shutil.copy(Path("day/cell_1", name), "flat")
+    first, second = (sf.batch("flat/*", "flat", **QUICK) for _ in range(2))
+    assert first["status"].tolist() == second["status"].tolist() == ["done"]
+
+
+def test_the_table_is_not_written_anew_for_every_quick_scan(analysed, monkeypatch):
+    for number in range(200):
+        Path(f"day/empty_{number}").mkdir()
+    # The clock ticks only for writing, which is then all that the batch spends time on.
+    writes, publish = [], scheduling._publish
+    monkeypatch.setattr(scheduling, "time", SimpleNamespace(monotonic=lambda: 1 + len(writes)))
+    monkeypatch.setattr(scheduling, "_publish", lambda *given: writes.append(publish(*given)))
+    sf.batch("day/empty_*", "out")
+    assert len(writes) == 3 and (table()["status"] == "failed").sum() == 200
+
+
+def test_a_row_carries_the_doubt_of_an_instrument_fault(analysed):
+    sf.simulate.write("day/shaken", pixels=(20, 24), repeats=2, scanner={"vibration_nm": 40})
+    row = sf.batch("day/shaken", "out", **QUICK).iloc[0]
+    assert row["verdict"] == "blinking" and "instrument has a fault" in row["doubt"]
+    assert "the instrument adds to the curve" in row["time_doubt"]
+    assert "in doubt" in Path("out/index.html").read_text(encoding="utf-8")
+
+
+def test_a_file_that_windows_holds_open_leaves_the_old_result_whole(monkeypatch):
+    old, new = (sf.reconstruct(sf.read(f"day/cell_{number}"), **QUICK) for number in (1, 2))
+    sf.save(old, "out")
+    before, replace = {file: file.read_bytes() for file in Path("out").iterdir()}, Path.replace
+    for held in before:
+
+        def locked(file, place, held=held):
+            if Path(place).name == held.name:
+                raise PermissionError(13, "Access is denied")
+            return replace(file, place)
+
+        monkeypatch.setattr(Path, "replace", locked)
+        with pytest.raises(sf.InputError, match=f"{held.name}.*open in another program"):
+            sf.save(new, "out")
+        assert {file: file.read_bytes() for file in Path("out").iterdir()} == before
+
+
+def test_results_are_not_staged_in_a_private_folder(analysed, monkeypatch):
+    """On Windows, mkdtemp's folder hands its owner-only rights on, and it may try for ever."""
+    monkeypatch.setattr("tempfile.mkdtemp", lambda *_, **__: pytest.fail("mkdtemp was called"))
+    assert sf.batch("day/cell_1", "out", **QUICK)["status"].tolist() == ["done"]
+
+    def denied(*_, **__):
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(Path, "mkdir", denied)
+    with pytest.raises(sf.InputError, match="cannot write here"):
+        sf.batch("day/cell_1", "elsewhere", **QUICK)

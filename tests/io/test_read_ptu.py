@@ -36,7 +36,7 @@ def test_dim_frames_share_one_decoding(tmp_path, monkeypatch):
     calls, decode = [], ptu._decode
     monkeypatch.setattr(ptu, "_decode", lambda *args: calls.append(1) or decode(*args))
     assert all(block.load().time_ps.size for block in scan.blocks)
-    assert (len(scan.blocks), len(calls)) == (40, 1)
+    assert len(scan.blocks) == 40 and len(calls) <= 1  # reading may have left it decoded
 
 
 def test_a_tick_of_rounding_does_not_shorten_the_dwell(tmp_path):
@@ -106,7 +106,8 @@ def test_a_file_from_ptufile_itself(tmp_path):
     counts = np.random.default_rng(0).poisson(0.3, (2, 4, 6, 3, 8)).astype(np.uint8)
     ptufile.imwrite(tmp_path / "a.ptu", counts, 25e-9, 1e-9, 1e-4, pixel_resolution=0.04)
     scan = read(tmp_path / "a.ptu")
-    assert scan.step_nm == (40, 40) and scan.notes == ()
+    assert scan.step_nm == (40, 40) and len(scan.notes) == 1
+    assert "stored together" in scan.notes[0]  # as ptufile writes them
     assert np.array_equal(binned(scan, scan.dwell_ps)[..., 0, :], counts.sum(axis=-1))
 
 

@@ -176,6 +176,7 @@ def lab(tmp_path, monkeypatch):
     table = folder / "batch" / "scans.csv"
     paths = table.read_text(encoding="utf-8").replace("/data/lab", folder.resolve().as_posix())
     table.write_text(paths, encoding="utf-8")
+    (folder / "empty").mkdir()  # the scan that failed, which git cannot hold
     monkeypatch.chdir(folder)
     return folder
 

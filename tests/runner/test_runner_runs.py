@@ -270,3 +270,32 @@ def test_a_killed_sweep_keeps_the_runs_that_ended():
     assert Path("out/run_2/squares.ipynb").read_bytes() == ended
     assert pd.read_csv("out/results.csv")["value"].tolist() == [1, 4]
     assert not list(Path("out").glob(".unfinished*"))
+
+
+def test_two_sweeps_in_one_folder_show_the_common_value_that_differs():
+    for seed, x in ((0, 3), (1, 4)):
+        write(Path("p.yaml"), text=f"x: {x}\nsweep: {{seed: [{seed}]}}")
+        sf.runner.run("squares.py", "out", parameter_file="p.yaml")
+    both = pd.read_csv("out/runs.csv").merge(pd.read_csv("out/results.csv"), on="run")
+    assert both["value"].tolist() == [9, 16]
+    assert both["run"].str.extract(r"also x=(\d)")[0].tolist() == ["3", "4"]
+
+
+@pytest.mark.parametrize("blank", ["", " ", "[]", []])
+def test_an_empty_input_path_is_not_a_wish_to_simulate(blank):
+    with pytest.raises(sf.InputError, match="input_path is empty"):
+        sf.runner.run("scan_report", "out", {"input_path": blank})
+
+
+def test_an_edited_shipped_notebook_does_not_run_in_silence(tmp_path, monkeypatch, caplog):
+    file = tmp_path / "checkout" / "notebooks" / "cubes.py"
+    write(file)
+    monkeypatch.setattr(paths, "NOTEBOOKS", file.parent)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for words in (["init"], ["add", "."], ["commit", "-m", "Shipped"]):
+        subprocess.run([*git, *words], cwd=file.parents[1], check=True, capture_output=True)
+    sf.runner.run("cubes", "out")
+    assert "was edited" not in caplog.text
+    write(file, text=NOTEBOOK.replace("x = 2.0", "x = 80.0"))
+    sf.runner.run("cubes", "out")
+    assert "was edited" in caplog.text and "x = 80.0" in caplog.text

@@ -116,3 +116,22 @@ def test_a_section_starts_across_a_filament_and_its_profiles_follow(monkeypatch)
     assert distance[np.nanargmax(height)] == pytest.approx(-200, abs=13)
     with pytest.raises(sf.InputError, match="holds no images"):
         sf.show_section(result.drop_vars("ism"))
+
+
+def test_a_section_starts_inside_a_small_image_and_its_sliders_have_units(monkeypatch):
+    grid = xr.Dataset(coords={"y": 50.0 * np.arange(11), "x": 50.0 * np.arange(14)})
+    ism = np.exp(-((grid.y - 150) ** 2) / 2e4 - (grid.x - 300) ** 2 / 2e6)
+    given = {}
+    monkeypatch.setattr(section_viewer, "explore", lambda draw, **s: given.update(s, draw=draw))
+    sf.show_section(grid.assign(ism=ism, counts=ism, used=True))
+    line = next(line for line in given["draw"]().axes[0].lines if line.get_label() == "ISM")
+    assert np.isfinite(line.get_ydata()).all()
+    assert given["angle_deg"]["0 °"] == 0 and all(" " in label for label in given["length"])
+
+
+def test_a_wrong_path_is_one_line_that_says_where_it_looked(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(sf.InputError) as error:
+        sf.read("run_08")
+    (line,) = error.value._render_traceback_()
+    assert str(tmp_path / "run_08") in line

@@ -14,6 +14,8 @@ from ...scan import Scan
 from ..files import File, FirstPass
 from ..options import ReadOptions
 
+FEWEST_PICTURES = 5  # numbered ones, to be taken for the detectors of one scan
+
 
 class Kind(NamedTuple):
     """What a readable file holds. The files of one scan are all of one kind."""

@@ -13,6 +13,7 @@ from ..._support.errors import InputError
 from ...optics.layout import HEXAGONAL_ELEMENTS
 from ...scan import Block, Scan
 from ..assemble import (
+    SUMMED,
     binned_blocks,
     check_shape,
     chosen,
@@ -43,6 +44,11 @@ _GROUPS = (
     "raw/metadata/acquisition/timing",
     "raw/metadata",
 )
+_MICROIMAGES = "pispad23_microimages"
+_FAULTS = {
+    "FIFO_Overflow": "its FIFO overflowed, so counts were lost and later pixels may be misplaced.",
+    "DummyData": "it holds the program's dummy data, and no measurement.",
+}
 _CIRCULAR_AXES = 8  # a circular scan adds two axes
 _TICK_US = 0.025  # the FPGA counts out each bin at 40 MHz
 # Past these, an attribute holds no real value.
@@ -60,6 +66,7 @@ class Header(NamedTuple):
     step_nm: tuple[float, float] | None
     still: str  # those of the axes y and x that have several pixels, all at one place
     is_point: bool
+    faults: tuple[str, ...]  # that the file admits
 
     @property
     def repeats(self) -> int:
@@ -85,8 +92,10 @@ def read_header(file: File) -> Header:
                 f"{file}: it was recorded in DFD mode, so its time axis is a histogram over the "
                 "laser's cycle, which holds no blinking. Record with DFD off."
             )
-        points = found.get("#circular_points", 1) * found.get("#circular_rep", 1)
-        if dataset.ndim == _CIRCULAR_AXES or (_is_on(found.get("circular_active")) and points != 1):
+        # Later releases leave the switch on for a circle of one point. The first states none.
+        points = found.get("#circular_points", 0) * found.get("#circular_rep", 1)
+        switches = (found.get(key) for key in ("circular_active", "CircularMotionActivate"))
+        if dataset.ndim == _CIRCULAR_AXES or (any(map(_is_on, switches)) and points != 1):
             raise InputError(f"{file}: a circular scan is not supported. Record a raster scan.")
         order = _axis_order(file, dataset)
         check_filters(file, dataset)
@@ -100,8 +109,28 @@ def read_header(file: File) -> Header:
         still = "y" if ny > 1 and y_nm == 0 else "x" if nx > 1 and x_nm == 0 else ""
         either_nm = x_nm or y_nm
         step_nm = (y_nm or either_nm, either_nm) if either_nm else None
+        if bins == 1 and "dwell_seconds" in dataset.attrs:  # then the FPGA's bin says nothing
+            found |= {"Cx": 0, "time_resolution_us": 1e6 * float(dataset.attrs["dwell_seconds"])}
         bin_ps = _bin_ps(file, found) if bins > 1 or is_point else 0
-        return Header(file, dataset.name, order, shape, bin_ps, step_nm, still, is_point)
+        faults = [fault for key, fault in _FAULTS.items() if _is_on(found.get(key))]
+        marks = [root.attrs, root[_MICROIMAGES].attrs if _MICROIMAGES in root else {}]
+        if not all(_is_on(attrs.get("complete", True)) for attrs in marks):
+            faults.append("it is marked as incomplete.")
+        return Header(
+            file, dataset.name, order, shape, bin_ps, step_nm, still, is_point, tuple(faults)
+        )
+
+
+def valid_pixels(header: Header, number: int) -> NDArray[np.bool_]:
+    """Mark the pixels of one repetition, in a row, that the file does not call lost."""
+    pixels, bins = prod(header.shape[2:4]), header.shape[4]
+    with open_hdf5(header.file, KIND) as root:
+        stored = int(root.attrs.get("stored_bins", prod(header.shape[:5])))
+        valid = (number * pixels + np.arange(1, pixels + 1)) * bins <= stored
+        if f"{_MICROIMAGES}/valid" in root:
+            marks = root[f"{_MICROIMAGES}/valid"][divmod(number, header.shape[1])]
+            valid &= np.asarray(marks, bool).reshape(pixels)
+    return np.asarray(valid)
 
 
 def _bin_ps(file: File, found: dict[str, Any]) -> int:
@@ -161,6 +190,7 @@ class _Repeat(NamedTuple):
     header: Header
     number: int
     totals: Ints  # photons in each dwell or segment that was reached
+    valid: NDArray[np.bool_]  # of each dwell or segment: its data were not lost
     in_first_bins: int  # of each pixel
     in_padding: int
 
@@ -191,13 +221,14 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
     channels: Sequence[int] = options.channels or range(count)
     check_channels(name, channels, range(count))
     notes = list(_notes(header, options))
+    notes += [f"{each.file.name}: {fault}" for each in headers for fault in each.faults]
     repeats = [
         _survey(each, number, channels, dwells, bins, notes)
         for each in headers
         for number in range(each.repeats)
     ]
     photons = sum(int(repeat.totals.sum()) for repeat in repeats)
-    if not photons:
+    if not photons or not any(repeat.valid.any() for repeat in repeats):
         raise InputError(f"{name}: it holds no photons. Check that the detector was on.")
 
     is_telling = photons >= _TELLING_PHOTONS
@@ -214,6 +245,7 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
         notes.append(cause)
     elif stored_bins > 1 or header.is_point:
         return _timed_scan(repeats, channels, bins, options, notes)
+    notes += [SUMMED] * (len(files) > 1)
     images, options = _images(repeats, channels), options.replace(serpentine=False)
     return image_scan(name, images, channels, header.step_nm, options, _NAME, notes)
 
@@ -252,12 +284,29 @@ def _survey(
         trace = counts.reshape(-1, len(channels))
         in_first_bins += int(trace[-run.start * bins % stored_bins :: stored_bins].sum())
         in_padding += int(trace[:, HEXAGONAL_ELEMENTS:_PADDED_CHANNELS].sum())
-    if (reached := _reached(totals)) < dwells:
+    valid = valid_pixels(header, number)
+    if header.is_point:  # a segment is lost with any of its bins
+        valid = valid.repeat(stored_bins)[: dwells * bins].reshape(dwells, bins).all(1)
+    reached = _reached(totals) if valid.all() else dwells
+    if not valid.all():
+        notes.append(
+            f"{header.file.name}: in repetition {number + 1}, {np.count_nonzero(~valid):,} "
+            f"{'segments' if header.is_point else 'pixels'} are marked as not valid, and were "
+            "left out."
+        )
+    if reached < dwells:
         notes.append(
             f"{header.file.name}: repetition {number + 1} stops early, after {reached:,} of "
             f"{dwells:,} {'segments' if header.is_point else 'pixels'}."
         )
-    return _Repeat(header, number, totals[:reached], in_first_bins, in_padding)
+    return _Repeat(
+        header,
+        number,
+        totals[:reached],
+        valid & (np.arange(dwells) < reached),
+        in_first_bins,
+        in_padding,
+    )
 
 
 def _reached(totals: Ints) -> int:
@@ -273,12 +322,15 @@ def _reached(totals: Ints) -> int:
 
 
 def _images(repeats: list[_Repeat], channels: Sequence[int]) -> NDArray[np.float64]:
-    """Return the counts as (detector, y, x), summed over time."""
+    """Return the counts as (detector, y, x), summed over time, with lost pixels made up for."""
     ny, nx, bins, count = repeats[0].header.shape[2:]
     images = np.zeros((ny * nx, len(channels)))
     for repeat in repeats:
         for run in slabs_of(ny * nx, bins * count):
-            images[run] += _fetch(repeat.header, channels, bins, repeat.number, run)[:, 0]
+            counts = _fetch(repeat.header, channels, bins, repeat.number, run)[:, 0]
+            images[run] += counts * repeat.valid[run, None]
+    visits = np.sum([repeat.valid for repeat in repeats], 0)
+    images *= (visits.max() / np.maximum(visits, 1))[:, None]
     return images.T.reshape(-1, ny, nx)
 
 
@@ -293,13 +345,16 @@ def _timed_scan(
     sizes = bins, header.shape[5], header.bin_ps
     blocks: list[Block] = []
     for repeat in repeats:
-        if not repeat.totals.size:
+        if not repeat.valid.any():
             continue
         slabs = partial(_slab, repeat.header, tuple(channels), bins)
-        for block in binned_blocks(slabs, repeat.totals, repeat.number, done, *sizes):
+        for whole in binned_blocks(slabs, repeat.totals, repeat.number, done, *sizes):
+            kept = repeat.valid[whole.pixel]
+            block = Block(whole.repeat[kept], whole.pixel[kept], whole.start_ps[kept], whole.load)
             if header.is_point:  # each segment is a repeat of the one pixel
-                block = replace(block, repeat=done + block.pixel, pixel=np.zeros_like(block.pixel))
-            blocks.append(block)
+                number = done + repeat.valid.cumsum()[block.pixel] - 1
+                block = replace(block, repeat=number, pixel=np.zeros_like(block.pixel))
+            blocks += [block] * bool(kept.any())
         done = int(blocks[-1].repeat[-1]) + 1
     shape = (1, 1) if header.is_point else (header.shape[2], header.shape[3])
     length_ms = bins * header.bin_ps / 1e9

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.decoding import convert
+from ..._kernels.decoding import TICK, convert
 from ..._support.errors import InputError
 from ..._support.workers import ordered_map
 from ...optics.layout import HEXAGONAL_ELEMENTS
@@ -91,9 +91,10 @@ def stored_options(file: File, options: ReadOptions) -> dict[str, Any]:
             raise InputError(f"{file}: {what} is not supported. Record one plane, at even speed.")
         both_ways = tags.get("$ReqHdr_ScanningPattern") == _BIDIRECTIONAL_PATTERN
         stored: dict[str, Any] = {"serpentine": header.is_bidirectional or both_ways}
+        first = 0 if _counts_from_zero(header) else 1
         for role, tag in _MARKER_TAGS.items():
-            if image.get(tag, 0) > 0:
-                stored[f"{role}_marker"] = image[tag]
+            if image.get(tag, -1) >= first:
+                stored[f"{role}_marker"] = image[tag] + 1 - first
         shape = 1 if is_line else image.get("PixY"), image.get("PixX")
         if shape == (1, 1) and not (is_line or options.pixels):  # the beam is parked
             return {}
@@ -106,6 +107,12 @@ def stored_options(file: File, options: ReadOptions) -> dict[str, Any]:
     if not ("line_marker" in stored or options.line_marker or options.pixel_marker):
         raise InputError(f"{file}: its header names no marker for the lines. Give --line-marker.")
     return {key: value for key, value in stored.items() if getattr(options, key) is None}
+
+
+def _counts_from_zero(header: "ptufile.PtuFile") -> bool:
+    """Tell a header that calls the first marker 0, as Abberior's does. Elsewhere 0 means none."""
+    numbers = [header.tags.get(f"ImgHdr_{tag}") for tag in _MARKER_TAGS.values()]
+    return numbers[0] == 0 and numbers[1] in range(1, _MARKER_INPUTS)
 
 
 def _is_line(header: "ptufile.PtuFile") -> bool:
@@ -162,8 +169,10 @@ def _by_index(header: bytes, name: bytes) -> dict[int, int]:
 
 # --- Check a PTU file against itself.
 
-_TIME_OVER, _STOPPED_BY_ERROR = 0, 3  # stop reasons; every negative one is a failure too
+_TIME_OVER, _UNKNOWN_STOP = 0, -1  # stop reasons; every other negative one is a failure
 _FAILURES: dict[float, str] = {
+    3: "an error",
+    2: "an overflow",
     -2: "the FIFO overflowed",
     -5: "a file error",
     -6: "no memory was left",
@@ -173,10 +182,10 @@ _FAILURES: dict[float, str] = {
     -12: "the reference clock was lost",
     -13: "the sync was lost",
 }
-# The records of real files span the stated time to 0.03 %, and their delays stay within the sync
-# period. These leave ample room for a time that the computer took, and for a sync that jitters.
+# The records of real files span the stated time to 0.03 %, and their delays end near the sync
+# period. These leave ample room for a time that the computer took, and for a late tail.
 _SPAN_SLACK_SHARE, _SPAN_SLACK_MS = 0.1, 20
-_LONGEST_DELAY_PERIODS, _MOST_LATE_SHARE = 1.05, 0.01
+_LONGEST_DELAY_PERIODS, _MOST_LATE_SHARE = 1.3, 0.01
 
 
 def count_late(header: "ptufile.PtuFile", delay: NDArray[np.int16]) -> int:
@@ -193,7 +202,7 @@ def faults(header: "ptufile.PtuFile", recording: Recording, late: int) -> Iterat
 
     tags = {key: value for key, value in header.tags.items() if isinstance(value, int | float)}
     reason = tags.get("TTResult_StopReason", _TIME_OVER)
-    if reason < 0 or reason == _STOPPED_BY_ERROR:
+    if reason < _UNKNOWN_STOP or reason in _FAILURES:
         cause = _FAILURES.get(reason, "an error")
         yield f"the recording stopped on a failure: {cause} (stop reason {reason})."
     flags = tags.get("TTResult_MDescWarningFlags")
@@ -218,6 +227,8 @@ def faults(header: "ptufile.PtuFile", recording: Recording, late: int) -> Iterat
 
 _MARKER_INPUTS = 4
 _RECORD_BYTES = 4
+SYNC_CHANNEL = 64  # past those of any time tagger's inputs
+_FEWEST_SYNCS = 100
 # In every record type, a photon at time 0. Decoded last, it tells the sum of the overflows.
 _PROBE = (1 << 28).to_bytes(4, "little")
 
@@ -239,10 +250,23 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
             )
     nominal_ms = stored[0].pop("dwell_ms", None)
     options = options.over(stored[0], files[0].path)
-    roles = _roles(files[0], options)
-    survey = partial(_index, roles=roles, first_pass=first_pass)
+    roles, header = _roles(files[0], options), read_header(files[0])
+    sync_code = SYNC_CHANNEL if options.sync_is_detector and not header.is_t3 else TICK
+    survey = partial(_index, roles=roles, sync_code=sync_code, first_pass=first_pass)
     recordings = list(ordered_map(survey, files, "reading", local=True))
     notes: list[str] = []
+    sync_ps = _sync_gaps_ps(files[0])
+    # A laser's pulses come evenly, and a detector's counts at random.
+    is_random = sync_ps.size > _FEWEST_SYNCS and np.quantile(sync_ps, 0.75) > 2 * np.quantile(
+        sync_ps, 0.25
+    )
+    if is_random and options.sync_is_detector is None:
+        notes.append(
+            f"{files[0].name}: its sync input has counts at random times, as a detector gives, and "
+            "they were left out. To keep them, give --sync-is-detector."
+        )
+    if "line_marker" in stored[0] and _counts_from_zero(header):
+        notes.append(f"{files[0].name}: its header counts the markers from 0, so 1 was added.")
     if options.line_marker and not (options.pixels or options.pixel_marker):
         shape = unstated_shape(files[0], recordings[0], options.dwell_ms or nominal_ms, notes)
         options = options.over({"pixels": shape}, files[0].path)
@@ -259,7 +283,22 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
         layout = tagged_layout(files[0].name, channels, options)
     else:
         channels, layout = array_among(recordings, options)
-    return assemble(recordings, channels, layout, options, source, notes)
+    clock_ps = header.global_resolution * 1e12 if header.is_t3 else 0.0
+    if sync_ps.size and not is_random:
+        clock_ps = float(sync_ps[sync_ps < 1.5 * np.median(sync_ps)].mean())
+    return assemble(recordings, channels, layout, options, source, notes, clock_ps)
+
+
+def _sync_gaps_ps(file: File) -> NDArray[np.int64]:
+    """Return the gaps between a T2 file's first counts on the sync input."""
+    header = read_header(file)
+    count = min((file.size - header.record_offset) // _RECORD_BYTES, CHUNK_RECORDS)
+    if header.is_t3:
+        return np.zeros(0, np.int64)
+    no_roles = np.full(1 << _MARKER_INPUTS, MARKER, np.uint8)
+    events = _fetch(file, header.record_offset, _RECORD_BYTES * count, 0, no_roles, SYNC_CHANNEL)
+    gaps_ps = np.diff(events.time_ps[events.code == SYNC_CHANNEL])
+    return gaps_ps[gaps_ps > 0]
 
 
 def _roles(file: File, options: ReadOptions) -> Bytes:
@@ -275,7 +314,7 @@ def _roles(file: File, options: ReadOptions) -> Bytes:
     return roles
 
 
-def _index(file: File, roles: Bytes, first_pass: FirstPass) -> Recording:
+def _index(file: File, roles: Bytes, sync_code: int, first_pass: FirstPass) -> Recording:
     header = read_header(file)
     present = (file.size - header.record_offset) // _RECORD_BYTES
     stated = header.tags.get("TTResult_NumberOfRecords")
@@ -289,8 +328,9 @@ def _index(file: File, roles: Bytes, first_pass: FirstPass) -> Recording:
         for first in range(0, count, CHUNK_RECORDS):
             size = _RECORD_BYTES * min(CHUNK_RECORDS, count - first)
             offset = header.record_offset + _RECORD_BYTES * first
-            decoder = partial(_fetch, file, offset, size, ticks, roles)
-            events, ticks, delay = _decode(file, first_pass.read(file, offset, size), ticks, roles)
+            decoder = partial(_fetch, file, offset, size, ticks, roles, sync_code)
+            data = first_pass.read(file, offset, size)
+            events, ticks, delay = _decode(file, data, ticks, roles, sync_code)
             late += count_late(header, delay)
             yield decoder, events
 
@@ -304,12 +344,12 @@ def _index(file: File, roles: Bytes, first_pass: FirstPass) -> Recording:
     return recording
 
 
-def _fetch(file: File, offset: int, size: int, ticks: int, roles: Bytes) -> Events:
-    return _decode(file, file.read(offset, size), ticks, roles)[0]
+def _fetch(file: File, offset: int, size: int, ticks: int, roles: Bytes, sync_code: int) -> Events:
+    return _decode(file, file.read(offset, size), ticks, roles, sync_code)[0]
 
 
 def _decode(
-    file: File, data: bytes, ticks: int, roles: Bytes
+    file: File, data: bytes, ticks: int, roles: Bytes, sync_code: int
 ) -> tuple[Events, int, NDArray[np.int16]]:
     """Decode records after `ticks` of overflows. Return them, the ticks after, and the delays."""
     from ptufile import PtuRecordType
@@ -326,6 +366,7 @@ def _decode(
         (header.global_resolution * 1e12, header.tcspc_resolution * 1e12),
         roles,
         header.record_type not in (PtuRecordType.PicoHarpT2, PtuRecordType.PicoHarpT3),
+        sync_code,
     )
     return Events(time_ps, code), ticks + int(records["time"][-1]), delay
 

@@ -100,6 +100,7 @@ _TEXT_SHARE, _TEXT_WORDS = 1 / 4, 100  # text has this many records for each of 
 _FEWEST_RECORDS = 3  # fewer could be any bytes
 _MOST_MISFITS = 0.3  # a share of the records; other bytes have mostly unknown ids
 _FORWARD_SHARE = 0.7  # of early times that come before the late ones; chance gives a half
+_LONG_STEP_BACK, _MOST_JUMPS = 1000, 0.2  # ticks, and the share of steps that may be so long
 _ODD_WRAP_WEIGHT = 1 / 4  # a wrap in mid-epoch is weaker evidence than an unknown id
 _CLEAR_LEAD_RECORDS = 1.5  # one stray record must not decide between two schemes
 _LINES_COMPARED = 50  # before the last one, to learn what a whole line is like
@@ -182,7 +183,13 @@ def _is_plausible(records: Bytes, ids: str | None) -> bool:
     early, late = np.split(ticks, [ticks.size // 2])
     if ids or not early.size:
         return True
-    return bool(np.mean(early < np.median(late)) > _FORWARD_SHARE)
+    # Another format's counter may rise on the whole, and yet jump about from record to record.
+    # Such disorder is believed only of a file whose wraps count up one by one.
+    is_orderly = np.mean(np.diff(ticks) < -_LONG_STEP_BACK) < _MOST_JUMPS
+    numbers, _, fine = fields(records)
+    steps = np.diff(fine[SCHEMES[best][numbers] == WRAP])
+    counts_up = np.count_nonzero(steps == 1) > max(steps.size / 2, 1)
+    return bool(np.mean(early < np.median(late)) > _FORWARD_SHARE and (is_orderly or counts_up))
 
 
 def _ticks(records: Bytes, scheme: str) -> Ints:
@@ -534,7 +541,7 @@ def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan
         notes.append(f"The map of these 25 channels is unknown, and {taken}; see --channels.")
     layout = tagged_layout(fullest.file.name, channels, options)
     options = options.replace(ids=ids)
-    scan = assemble(recordings, channels, layout, options, f"SPAD23 {form}", notes)
+    scan = assemble(recordings, channels, layout, options, f"SPAD23 {form}", notes, period_ps)
     return replace(scan, step_nm=scan.step_nm or step_nm)
 
 

@@ -4,17 +4,19 @@ import html
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._support.errors import InputError, check_limit
+from ..._support.errors import LIMITS, InputError, check_limit
 from ...scan import Scan
-from ..assemble import image_scan
+from ..assemble import SUMMED, image_scan
 from ..files import File, FirstPass, damage_reported, quiet
+from ..grey_values import clipping
 from ..options import INCH_NM, ReadOptions, length_nm
-from . import Format, Kind
+from . import FEWEST_PICTURES, Format, Kind
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPageSeries
@@ -23,6 +25,13 @@ _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # plain and BigTIFF, in 
 _GREY = 1  # as the photometric tag has it
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}  # the last two are tifffile's own
 _IMAGE_AXES = 2
+_ONE_IMAGE = "it holds only one image"
+_ARRAY_SIZES = (23, 25, 32, 49)
+_UNNAMED_AXES = "IQ"
+# Neighbouring detectors differ more than neighbouring pixels: a little if their number is an
+# array's, and by this much more if that says nothing.
+_LEAD, _ROUGHER = 1.1, 4.0
+_STRAIGHT_LINE, _NO_CALIBRATION = 0, 20  # ImageJ's numbers for its calibration's function
 _MOST_PAGES = 100_000  # far past any stack of detectors, and still quick to count
 _LONGEST_STEP_NM = 1e5  # a larger pixel is a screen's or a printer's, not a microscope's
 _FINEST_PRINT_NM = INCH_NM / 10_000  # dots per inch are a printer's too, unless they are finer
@@ -84,29 +93,55 @@ def _objection(tiff: "TiffFile") -> str:
         return "it is a colour picture"
     long_axes = sum(size > 1 for size in series[0].shape)
     if len(series) == 1 and long_axes <= _IMAGE_AXES:
-        return "it holds only one image"
+        return _ONE_IMAGE
     return ""
 
 
 def read(files: list[File], options: ReadOptions, first_pass: FirstPass) -> Scan:
-    """Read TIFF stacks as repeats of one scan, and sum them."""
+    """Read TIFF stacks as repeats of one scan, and sum them; or else one file for each detector."""
     notes: list[str] = []
-    images, step_nm = _stack(files[0], options, notes)
+    is_split = len(files) >= FEWEST_PICTURES and not any(map(is_stack, files))
+    if is_split:
+        _check_numbers(files)
+        check_limit("detectors", len(files), files[0].name, "Give one file for each detector.")
+        notes.append(
+            f"Each of the {len(files)} files was taken for one detector, in the order of their "
+            "numbers. If they are planes or times, the shifts and the ISM image mean nothing."
+        )
+    elif len(files) > 1:  # their sum keeps no repeats to compare
+        notes.append(SUMMED)
+    images, step_nm = _stack(files[0], options, notes, is_split)
+    parts = [images]
     for file in files[1:]:
-        more, its_step = _stack(file, options, notes)
+        more, its_step = _stack(file, options, notes, is_split)
         if (more.shape, its_step) != (images.shape, step_nm):
             raise InputError(f"{file} and {files[0].name} differ in size. Name one scan's files.")
-        images += more
+        parts = [*parts, more] if is_split else [parts[0] + more]
+    if options.black_level and not is_split:  # each stack has brought its own
+        options = options.replace(black_level=options.black_level * len(files))
+    images = np.concatenate(parts)
     ids = range(len(images))
     return image_scan(files[0].name, images, ids, step_nm, options, "TIFF stack", notes)
 
 
+def _check_numbers(files: list[File]) -> None:
+    """Refuse a gap in the files' numbers, which would move every later detector."""
+    numbers = [[int(digits) for digits in re.findall(r"[0-9]+", file.name)] for file in files]
+    for file, (before, own) in zip(files[1:], pairwise(numbers), strict=True):
+        steps = [b - a for a, b in zip(before, own, strict=False) if a != b]
+        if steps != [1]:
+            raise InputError(
+                f"{file}: it holds only one image, and its number does not follow that of the file "
+                "before. Give a stack, or one file for each detector with none missing."
+            )
+
+
 def _stack(
-    file: File, options: ReadOptions, notes: list[str]
+    file: File, options: ReadOptions, notes: list[str], is_one: bool
 ) -> tuple[NDArray[np.float64], tuple[float, float] | None]:
     """Return the (detector, y, x) images, and the pixel size if the file states it."""
     with _open(file) as tiff:
-        if objection := _objection(tiff):
+        if (objection := _objection(tiff)) and not (is_one and objection == _ONE_IMAGE):
             raise InputError(f"{file}: {objection}. Give a stack with an image for each detector.")
         series = _series(tiff)
         sizes = dict(zip(series[0].axes, series[0].shape, strict=True))
@@ -122,12 +157,51 @@ def _stack(
             notes.append(f"{file.name}: it holds several stacks, and only the first was read.")
         count = sizes[others[0]] if others else len(series)
         check_limit("pixels", sizes["Y"] * sizes["X"], file.name, "Crop the images.")
-        check_limit("detectors", count, file.name, "Give one image for each detector.")
+        is_unnamed = (others or ["I"])[0] in _UNNAMED_AXES and not tiff.is_ome
+        if not (is_unnamed and min(sizes["Y"], sizes["X"]) <= LIMITS["detectors"]):
+            check_limit("detectors", count, file.name, "Give one image for each detector.")
         _check_pages(file, tiff, series, count)
         data = np.stack([one.asarray() for one in series])
         place = 1 + series[0].axes.index(others[0]) if others else 0
-        images = np.moveaxis(data, place, 0).reshape(count, sizes["Y"], sizes["X"])
-        return images.astype(float), None if options.step_nm else _step_nm(file, tiff, notes)
+        images = np.moveaxis(data, place, 0).reshape(count, sizes["Y"], sizes["X"]).astype(float)
+        notes += clipping(file.name, images)
+        if is_unnamed and not is_one and (axis := _detector_axis(images)):
+            images = np.moveaxis(images, axis, 0).copy()
+            notes.append(
+                f"{file.name}: it names no axes, and its {('second', 'last')[axis - 1]} axis was "
+                f"taken for the {len(images)} detectors. To name another, use from_binned."
+            )
+        check_limit("detectors", len(images), file.name, "Give one image for each detector.")
+        step_nm = None if options.step_nm else _step_nm(file, tiff, notes)
+        return _calibrated(file, tiff, images), step_nm
+
+
+def _detector_axis(images: NDArray[np.float64]) -> int:
+    """Return the axis of an unnamed stack that runs over detectors: by size or by roughness."""
+    possible = [axis for axis in range(3) if 2 < images.shape[axis] <= LIMITS["detectors"]]
+    if len(images) <= 2 or not possible:
+        return 0
+    total = np.nan_to_num(images)
+    rough = {axis: np.mean(np.diff(total, 2, axis) ** 2) for axis in possible}
+    usual = [axis for axis in possible if images.shape[axis] in _ARRAY_SIZES]
+    other = max(usual or possible, key=lambda axis: rough[axis])
+    if 0 not in possible:
+        return other if usual else 0
+    lead = _LEAD if usual and 0 not in usual else _ROUGHER
+    return other if rough[other] > lead * rough[0] else 0
+
+
+def _calibrated(file: File, tiff: "TiffFile", images: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Apply ImageJ's calibration of the values, with which it stores signed 16 bits too."""
+    about = tiff.imagej_metadata or {}
+    if about.get("cf", _NO_CALIBRATION) == _NO_CALIBRATION:
+        return images
+    if about["cf"] != _STRAIGHT_LINE:
+        raise InputError(
+            f"{file}: ImageJ calibrated its values with a curve, so they are no counts. Remove the "
+            "calibration, or convert the stack to 32 bits."
+        )
+    return float(about.get("c0", 0)) + float(about.get("c1", 1)) * images
 
 
 def _check_axis(

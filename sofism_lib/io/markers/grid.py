@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._kernels.decoding import LOST
 from ..._support.errors import InputError, check_limit
 from ..events import LINE, LINE_STOP, MARKER, PIXEL, Ints, Recording, Visits, detector_table
 from ..options import SEGMENT_MS, ReadOptions
@@ -17,6 +18,7 @@ SHORTEST_PITCH_PS = 1000  # no scanner is this fast, so the markers mean somethi
 ROUND_PITCH = 5e-5  # markers are timed to a tick, which must not cost a round dwell its last bin
 LONGEST_DWELL_PITCHES = 1.05  # dwells cannot overlap, but a stated one may be rounded up
 SHORTEST_DWELL_PITCHES = 1 / 3  # a shorter one wastes most photons, and is likely a slip
+SURELY_FEW_PIXELS, MOST_PIXELS_FOR_AN_EVENT = 1024**2, 30  # past both, a size is a slip
 # Silence at a recording's end shows that it was cut off only if it passes all three of these.
 FEWEST_FOR_A_RATE = 10
 FEWEST_MISSED = 25
@@ -49,6 +51,12 @@ def scan_grid(recordings: list[Recording], options: ReadOptions, notes: list[str
     dwell_ps = round(options.dwell_ms * 1e9) if options.dwell_ms else None
     if ny and nx:
         check_limit("pixels", ny * nx, fullest.name, "Check the header and --pixels.")
+        events = sum(int(recording.counts[:LOST].sum()) for recording in recordings)
+        if ny * nx > max(SURELY_FEW_PIXELS, MOST_PIXELS_FOR_AN_EVENT * events):
+            raise InputError(
+                f"{fullest.name}: it has {events:,} photons and markers, far too few for {ny:,} × "
+                f"{nx:,} pixels. Check the header and --pixels, or give the lines that it has."
+            )
     stepped = fullest.markers(PIXEL).size > fullest.markers(LINE).size / 2
     stated = stated_rows(options).wanted if ny else None
     if stepped:
