@@ -9,7 +9,7 @@ from .errors import InputError, log
 from .resuming import source_checksum
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    from distributed import Client
 
 _LOOK_S = 1.0  # how often a wait looks at the workers
 # With no worker for so long, none is coming. A cluster that adapts may wait in a queue.
@@ -73,8 +73,8 @@ class Cluster:
     def _adapts(self) -> bool:
         return getattr(self.client.cluster, "_adaptive", None) is not None
 
-    def result(self, future: Future) -> Any:
-        """Wait for a result, as long as there are workers or some may come."""
+    def result(self, future: Any) -> Any:
+        """Wait for a Dask future's result, as long as there are workers or some may come."""
         while True:
             try:
                 value = future.result(timeout=_LOOK_S if not future.done() else None)

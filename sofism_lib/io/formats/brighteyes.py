@@ -113,7 +113,7 @@ def read_header(file: File) -> Header:
             found |= {"Cx": 0, "time_resolution_us": 1e6 * float(dataset.attrs["dwell_seconds"])}
         bin_ps = _bin_ps(file, found) if bins > 1 or is_point else 0
         faults = [fault for key, fault in _FAULTS.items() if _is_on(found.get(key))]
-        marks = [root.attrs, root[_MICROIMAGES].attrs if _MICROIMAGES in root else {}]
+        marks: list[Any] = [root.attrs, root[_MICROIMAGES].attrs if _MICROIMAGES in root else {}]
         if not all(_is_on(attrs.get("complete", True)) for attrs in marks):
             faults.append("it is marked as incomplete.")
         return Header(
@@ -286,7 +286,8 @@ def _survey(
         in_padding += int(trace[:, HEXAGONAL_ELEMENTS:_PADDED_CHANNELS].sum())
     valid = valid_pixels(header, number)
     if header.is_point:  # a segment is lost with any of its bins
-        valid = valid.repeat(stored_bins)[: dwells * bins].reshape(dwells, bins).all(1)
+        each_bin = valid.repeat(stored_bins)[: dwells * bins]
+        valid = np.asarray(each_bin.reshape(dwells, bins).all(1))
     reached = _reached(totals) if valid.all() else dwells
     if not valid.all():
         notes.append(

@@ -165,10 +165,10 @@ def _stack(
         place = 1 + series[0].axes.index(others[0]) if others else 0
         images = np.moveaxis(data, place, 0).reshape(count, sizes["Y"], sizes["X"]).astype(float)
         notes += clipping(file.name, images)
-        if is_unnamed and not is_one and (axis := _detector_axis(images)):
-            images = np.moveaxis(images, axis, 0).copy()
+        if is_unnamed and not is_one and (place := _detector_axis(images)):
+            images = np.moveaxis(images, place, 0).copy()
             notes.append(
-                f"{file.name}: it names no axes, and its {('second', 'last')[axis - 1]} axis was "
+                f"{file.name}: it names no axes, and its {('second', 'last')[place - 1]} axis was "
                 f"taken for the {len(images)} detectors. To name another, use from_binned."
             )
         check_limit("detectors", len(images), file.name, "Give one image for each detector.")
