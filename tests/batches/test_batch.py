@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from html import escape
 from html.parser import HTMLParser
 from pathlib import Path
 from types import SimpleNamespace
@@ -20,7 +21,7 @@ import tifffile
 import xarray as xr
 
 import sofism_lib as sf
-from sofism_lib.batches import scheduling
+from sofism_lib.batches import scan_table, scheduling
 
 QUICK = {"curve_us": 50, "bin_us": 10, "restore": False}
 
@@ -443,3 +444,22 @@ def test_results_are_not_staged_in_a_private_folder(analysed, monkeypatch):
     monkeypatch.setattr(Path, "mkdir", denied)
     with pytest.raises(sf.InputError, match="cannot write here"):
         sf.batch("day/cell_1", "elsewhere", **QUICK)
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="there is no browser")
+def test_the_page_fits_a_phone():
+    row = scan_table.bare_row("monday_cell_12_with_a_long_name", "/data/a", "done")
+    row |= {"verdict": "blinking", "doubt": "Vibration", "restored_from": "counts and correlations"}
+    width = "<script>parent.document.title = document.documentElement.scrollWidth</script>"
+    page = escape(scan_table.page_of([row]) + width)
+    Path("phone.html").write_text(
+        f'<iframe width="360" srcdoc="{page}"></iframe>', encoding="utf-8"
+    )
+    words = [
+        "--headless",
+        "--no-sandbox",
+        "--dump-dom",
+        f"--user-data-dir={Path.cwd() / 'profile'}",
+    ]
+    shown = subprocess.check_output(["chromium", *words, Path("phone.html").resolve().as_uri()])
+    assert 0 < int(shown.split(b"<title>")[1].split(b"<")[0]) <= 360
